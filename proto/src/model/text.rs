@@ -1,0 +1,165 @@
+//! Text that comes from hosts. `Display` is always safe for a terminal.
+
+use std::borrow::Cow;
+use std::fmt::{self, Write};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use crate::limits::TEXT_BYTES;
+
+/// Characters that move the cursor, start escape sequences or reorder what a reader sees.
+fn is_dangerous(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Replaces each dangerous character with a visible escape.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    if !text.contains(is_dangerous) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        let _ = match c {
+            c if !is_dangerous(c) => escaped.write_char(c),
+            c if c.is_ascii() => write!(escaped, "\\x{:02x}", c as u32),
+            c => write!(escaped, "\\u{{{:x}}}", c as u32),
+        };
+    }
+    Cow::Owned(escaped)
+}
+
+/// Valid UTF-8 stays; any other byte, and NUL, becomes `\xNN`.
+fn decode(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(&chunk.valid().replace('\0', "\\x00"));
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
+
+/// At most [`TEXT_BYTES`] of UTF-8 without NUL, which Postgres cannot store. Cheap to clone.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Text(Arc<str>);
+
+impl Text {
+    /// Escapes and cuts whatever does not fit the type.
+    pub fn lossy(bytes: impl AsRef<[u8]>) -> Self {
+        let text = decode(bytes.as_ref());
+        Self(text[..text.floor_char_boundary(TEXT_BYTES)].into())
+    }
+
+    /// `None` for empty input.
+    pub fn nonempty(bytes: impl AsRef<[u8]>) -> Option<Self> {
+        (!bytes.as_ref().is_empty()).then(|| Self::lossy(bytes))
+    }
+
+    pub fn checked(text: &str) -> Option<Self> {
+        (text.len() <= TEXT_BYTES && !text.contains('\0')).then(|| Self(text.into()))
+    }
+
+    /// Unescaped.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Text {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&escape(&self.0))
+    }
+}
+
+/// The name of a POSIX object: arbitrary bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileName(Arc<[u8]>);
+
+impl FileName {
+    pub fn new(bytes: &[u8]) -> Option<Self> {
+        (bytes.len() <= TEXT_BYTES).then(|| Self(bytes.into()))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn to_text(&self) -> Text {
+        Text::lossy(&self.0)
+    }
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_text().fmt(f)
+    }
+}
+
+/// The name of a host or a user: safe in a shell command, a certificate and a glob.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct HostName(String);
+
+impl HostName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The form in which names are compared.
+    pub fn folded(&self) -> String {
+        self.0.to_ascii_lowercase()
+    }
+}
+
+impl FromStr for HostName {
+    type Err = String;
+    fn from_str(name: &str) -> Result<Self, String> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_' | '@');
+        if name.len() <= 253 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.chars().all(allowed) {
+            return Ok(Self(name.to_owned()));
+        }
+        let shown = escape(&name[..name.floor_char_boundary(80)]);
+        Err(format!(
+            "'{shown}' is not a valid name: use up to 253 letters, digits and . - _ @, starting with a letter or digit"
+        ))
+    }
+}
+
+impl TryFrom<String> for HostName {
+    type Error = String;
+    fn try_from(name: String) -> Result<Self, String> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for HostName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hostile_text_is_displayed_as_text() {
+        assert_eq!(Text::lossy(b"a\x1b[2J\n\xff\0").to_string(), r"a\x1b[2J\x0a\xff\x00");
+        assert_eq!(escape("\u{202e}é\u{9b}"), r"\u{202e}é\u{9b}");
+    }
+
+    #[test]
+    fn long_text_is_cut_between_characters() {
+        assert_eq!(Text::lossy("€".repeat(2000)).as_str().len(), 4095);
+    }
+
+    #[test]
+    fn names_are_safe_to_paste() {
+        assert!("DB-1.example_x".parse::<HostName>().is_ok());
+        for bad in ["", "-x", "a b", "a;b", "a*", "é"] {
+            assert!(bad.parse::<HostName>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Wire forms of records and their keys.
+
+use super::{Invalid, Wire};
+use crate::model::*;
+use crate::{limits, pb};
+
+/// Lets a message stand in a field that must be present.
+macro_rules! required {
+    ($model:ty as $message:ty) => {
+        impl Wire<Option<$message>> for $model {
+            fn to_wire(&self) -> Option<$message> {
+                Some(self.to_wire())
+            }
+            fn from_wire(message: Option<$message>) -> Result<Self, Invalid> {
+                Self::from_wire(message.ok_or_else(|| Invalid::new("missing"))?)
+            }
+        }
+    };
+}
+
+/// Converts field by field. `field: wire_field` where the names differ; `check` names a further test.
+macro_rules! messages {
+    ($($name:ident { $($field:ident $(: $wire:ident)?),* $(,)? } $(check $check:ident)?;)*) => {$(
+        impl Wire<pb::$name> for $name {
+            #[allow(clippy::field_reassign_with_default)]
+            fn to_wire(&self) -> pb::$name {
+                let mut message = pb::$name::default();
+                $(messages!(@field message $field $($wire)?) = self.$field.to_wire();)*
+                message
+            }
+            fn from_wire(message: pb::$name) -> Result<Self, Invalid> {
+                let value = Self {
+                    $($field: Wire::from_wire(messages!(@field message $field $($wire)?))
+                        .map_err(|error| error.within(stringify!($field)))?),*
+                };
+                $($check(&value)?;)?
+                Ok(value)
+            }
+        }
+        required!($name as pb::$name);
+    )*};
+    (@field $message:ident $field:ident) => { $message.$field };
+    (@field $message:ident $field:ident $wire:ident) => { $message.$wire };
+}
+
+macro_rules! oneofs {
+    ($($model:ident as $module:ident :: $oneof:ident { $($variant:ident),* })*) => {$(
+        impl Wire<pb::$module::$oneof> for $model {
+            fn to_wire(&self) -> pb::$module::$oneof {
+                match self {
+                    $(Self::$variant(value) => pb::$module::$oneof::$variant(value.to_wire())),*
+                }
+            }
+            fn from_wire(message: pb::$module::$oneof) -> Result<Self, Invalid> {
+                match message {
+                    $(pb::$module::$oneof::$variant(value) => Wire::from_wire(value)
+                        .map(Self::$variant)
+                        .map_err(|error| error.within(stringify!($variant)))),*
+                }
+            }
+        }
+        required!($model as pb::$module::$oneof);
+    )*};
+}
+
+/// Messages of plain counters, which the model uses as they are.
+macro_rules! unchanged {
+    ($($name:ident),*) => {$(
+        impl Wire<$name> for $name {
+            fn to_wire(&self) -> Self {
+                *self
+            }
+            fn from_wire(message: Self) -> Result<Self, Invalid> {
+                Ok(message)
+            }
+        }
+    )*};
+}
+
+unchanged!(QueueInfo, SegmentInfo, SetInfo, FileSystemInfo);
+
+oneofs! {
+    Record as record::Record { Host, Namespace, Table, Object, Process, Name, Owner, Removal, Tally }
+    RecordKey as record_key::Key { Namespace, Table, Object, Process, Name, Owner, Removal, Tally }
+    Detail as object::Detail { Queue, Segment, Set, File }
+    Info as table::Info { Queues, Segments, Sets, Files }
+}
+
+messages! {
+    Host {
+        boot_id, booted: booted_ms, clock_step_time, kernel, page_size, agent_version, interval: interval_ms,
+        blind_spots, tracing, lost_trace_events, redated,
+    } check check_host;
+    Namespace { id, name, inode, first_seen_time, container, pod, unit, mount, blind_spots } check check_namespace;
+    TableKey { namespace, kind, device };
+    Table { key, used, info } check check_table;
+    ObjectKey { namespace, kind, device, id };
+    Permissions { key, uid, gid, cuid, cgid, mode, seq };
+    Object { key, slot, perm, change_time, first_seen_time, waiting_since_time, links, detail } check check_object;
+    Queue { cbytes, qnum, qbytes, lspid, lrpid, send_time, receive_time, unread_since_time };
+    Segment { size_bytes, nattch, cpid, lpid, attach_time, detach_time, resident_bytes, swapped_bytes };
+    File { name, size_bytes, allocated_bytes, modify_time, access_time, birth_time, unlinked };
+    Link { relation, process };
+    ProcessId { pid, start_ticks };
+    Process { id, started: started_ms, gone_time, comm, exe, uid, parent, unit, container, command_line };
+    Name { key, name };
+    OwnerKey { namespace, uid };
+    Owner { key, oldest, groups, parents };
+    Parent { uid, process };
+    Removal { key, by };
+    TallyKey { namespace, kind, program };
+    Tally { key, count };
+}
+
+fn require(holds: bool, problem: &str) -> Result<(), Invalid> {
+    holds.then_some(()).ok_or_else(|| Invalid::new(problem))
+}
+
+const BLIND_SPOTS: usize = 64;
+
+fn check_host(host: &Host) -> Result<(), Invalid> {
+    require(host.blind_spots.len() <= BLIND_SPOTS, "too many blind spots")?;
+    require(host.interval <= limits::INTERVAL, "the scan interval is too long")
+}
+
+fn check_namespace(namespace: &Namespace) -> Result<(), Invalid> {
+    require(namespace.blind_spots.len() <= BLIND_SPOTS, "too many blind spots")?;
+    require(!namespace.name.as_str().is_empty(), "it has no name")
+}
+
+fn check_table(table: &Table) -> Result<(), Invalid> {
+    let fits = match table.info {
+        Info::Queues(_) => table.key.kind == Kind::Msg,
+        Info::Segments(_) => table.key.kind == Kind::Shm,
+        Info::Sets(_) => table.key.kind == Kind::Sem,
+        Info::Files(_) => table.key.kind.is_posix(),
+    };
+    require(fits, "its limits belong to another kind")
+}
+
+fn check_object(object: &Object) -> Result<(), Invalid> {
+    let key = &object.key;
+    let fits = match object.detail {
+        Detail::Queue(_) => key.kind == Kind::Msg,
+        Detail::Segment(_) => key.kind == Kind::Shm,
+        Detail::Set(_) => key.kind == Kind::Sem,
+        Detail::File(_) => key.kind.is_posix(),
+    };
+    require(fits, "its fields belong to another kind")?;
+    require(key.kind.is_posix() || (i32::try_from(key.id.0).is_ok() && key.device.0 == 0), "its id is out of range")?;
+    require(object.links.len() <= limits::LINKS_PER_OBJECT, "it has too many links")
+}
+
+impl Wire<pb::NameKey> for NameKey {
+    fn to_wire(&self) -> pb::NameKey {
+        let (group, id) = match self.account {
+            Account::User(uid) => (false, uid.0),
+            Account::Group(gid) => (true, gid.0),
+        };
+        pb::NameKey { namespace: self.namespace.0, group, id }
+    }
+    fn from_wire(key: pb::NameKey) -> Result<Self, Invalid> {
+        let account = if key.group { Account::Group(Gid(key.id)) } else { Account::User(Uid(key.id)) };
+        Ok(Self { namespace: NamespaceId(key.namespace), account })
+    }
+}
+required!(NameKey as pb::NameKey);
+
+impl Wire<pb::SemaphoreSet> for SemaphoreSet {
+    fn to_wire(&self) -> pb::SemaphoreSet {
+        let column = |field: fn(&Semaphore) -> u32| self.members().iter().map(field).collect();
+        pb::SemaphoreSet {
+            nsems: self.nsems,
+            operation_time: self.operation_time.to_wire(),
+            values: column(|member| member.value.into()),
+            pids: column(|member| Pid::or_zero(member.pid)),
+            ncnts: column(|member| member.ncnt),
+            zcnts: column(|member| member.zcnt),
+        }
+    }
+
+    fn from_wire(set: pb::SemaphoreSet) -> Result<Self, Invalid> {
+        let count = set.values.len();
+        let aligned = [&set.pids, &set.ncnts, &set.zcnts].iter().all(|column| column.len() == count);
+        require(aligned && (count == 0 || count == set.nsems as usize), "its member lists do not match nsems")?;
+        require(count <= limits::SET_MEMBERS, "it lists too many members")?;
+        let member = |i: usize| {
+            let value = Wire::from_wire(set.values[i])?;
+            Ok(Semaphore { value, pid: Pid::new(set.pids[i]), ncnt: set.ncnts[i], zcnt: set.zcnts[i] })
+        };
+        let members = (count > 0).then(|| (0..count).map(member).collect::<Result<_, Invalid>>()).transpose()?;
+        Ok(Self { nsems: set.nsems, operation_time: Wire::from_wire(set.operation_time)?, members })
+    }
+}
+
+impl Record {
+    pub fn to_message(&self) -> pb::Record {
+        pb::Record { record: self.to_wire() }
+    }
+}
+
+impl Wire<pb::Changes> for Changes {
+    fn to_wire(&self) -> pb::Changes {
+        pb::Changes {
+            scan_time_ms: self.time.millis(),
+            full: self.full,
+            put: self.put.iter().map(Record::to_message).collect(),
+            removed: self.removed.iter().map(|key| pb::RecordKey { key: key.to_wire() }).collect(),
+        }
+    }
+
+    fn from_wire(message: pb::Changes) -> Result<Self, Invalid> {
+        let put = message.put.into_iter().filter_map(|record| record.record);
+        let removed = message.removed.into_iter().filter_map(|key| key.key);
+        Ok(Self {
+            time: Timestamp::from_wire(message.scan_time_ms).map_err(|error| error.within("scan time"))?,
+            full: message.full,
+            put: put.map(Record::from_wire).collect::<Result<_, _>>()?,
+            removed: removed.map(RecordKey::from_wire).collect::<Result<_, _>>()?,
+        })
+    }
+}
