@@ -1,0 +1,106 @@
+//! `ipcaudit-agent remove`: carrying out a removal plan. It is the only code that changes anything on a host, and
+//! only a person at that host starts it.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use ipcaudit_proto::human;
+use ipcaudit_proto::model::*;
+use ipcaudit_proto::plan::{Entry, Plan, fingerprint};
+
+use crate::identity;
+use crate::scan::{ScanOptions, Scanner, boot_id, has_made_up_id};
+use crate::settings::DEFAULT_STATE_DIR;
+
+/// The kernel's fields are read again just before each removal. Waiters and holders come from a scan no older than
+/// this.
+const EVIDENCE_AGE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, clap::Args)]
+pub struct RemoveArgs {
+    /// A file written by `ipcaudit plan`
+    plan: PathBuf,
+    /// Remove the objects. Without it, only say what would be done
+    #[arg(long)]
+    yes: bool,
+    /// The running agent's state folder, from which the host's enrolled name is read
+    #[arg(long, env = "IPCAUDIT_STATE_DIR", default_value = DEFAULT_STATE_DIR, value_name = "DIR")]
+    state_dir: PathBuf,
+    /// As for `run`
+    #[arg(long, env = "IPCAUDIT_WHOLE_PID_NAMESPACE", value_parser = clap::builder::BoolishValueParser::new())]
+    whole_pid_namespace: bool,
+}
+
+pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
+    let plan = Plan::read(&args.plan)?;
+    if let Some(name) = identity::enrolled_name(&args.state_dir).filter(|name| name.folded() != plan.host.folded()) {
+        anyhow::bail!("the plan is for the host {}, and this is {name}\nnothing was removed", plan.host);
+    }
+    // The boot id is random, so it also tells this machine from every other.
+    anyhow::ensure!(
+        boot_id()?.as_str() == plan.boot_id,
+        "the plan is for another boot: this machine is not {}, or it has restarted since\nnothing was removed; make a new plan",
+        plan.host
+    );
+
+    let options = ScanOptions { whole_pid_namespace: args.whole_pid_namespace, ..ScanOptions::default() };
+    let mut scanner = Scanner::new(options, Snapshot::default());
+    let mut scanned: Option<Instant> = None;
+    let mut outcomes = HashMap::new();
+    for entry in &plan.objects {
+        if scanned.is_none_or(|scanned| scanned.elapsed() > EVIDENCE_AGE) {
+            scanner.scan_thoroughly()?;
+            scanned = Some(Instant::now());
+        }
+        let approve = |now: &Object| match fingerprint(now) == entry.fingerprint {
+            true => Ok(()),
+            false => Err("it has been used, changed or replaced since the plan was made".to_owned()),
+        };
+        let outcome = find_idle(scanner.last(), entry)
+            .and_then(|object| if args.yes { scanner.remove_if(object, approve) } else { approve(object) });
+        let name = entry.name.as_ref().map(|name| format!(" ({})", escape(name))).unwrap_or_default();
+        let object = format!("{} {}{name} in {}", entry.kind, entry.id, escape(&entry.namespace));
+        // A closed pipe must not end the work halfway.
+        let _ = match &outcome {
+            Ok(()) => writeln!(out, "{} {object}", if args.yes { "removed" } else { "would remove" }),
+            Err(reason) => writeln!(out, "skipped {object}: {reason}"),
+        };
+        *outcomes.entry(outcome.is_ok()).or_insert(0) += 1;
+    }
+    let [done, skipped] = [true, false].map(|is_done| outcomes.get(&is_done).copied().unwrap_or(0));
+    Ok(match args.yes {
+        true => writeln!(out, "{} removed, {skipped} skipped", human::count(done, "object")),
+        false => writeln!(
+            out,
+            "dry run: {} would be removed, {skipped} skipped; add --yes to remove them",
+            human::count(done, "object")
+        ),
+    }?)
+}
+
+fn find_idle<'a>(scan: &'a Snapshot, entry: &Entry) -> Result<&'a Object, String> {
+    // Before Linux 6.18 each agent makes up its own ids. Then the inode number and the object's fingerprint must do.
+    let is_meant = |namespace: &&Namespace| {
+        namespace.inode == entry.namespace_inode
+            && (namespace.id.to_string() == entry.namespace_id || has_made_up_id(namespace))
+    };
+    let namespace =
+        scan.namespaces.iter().find(is_meant).ok_or("its namespace has ended, or cannot be seen from here")?;
+    let key = ObjectKey { namespace: namespace.id, kind: entry.kind, device: entry.device, id: entry.id };
+    let mut blind_spots = scan.host.blind_spots.iter().chain(&namespace.blind_spots);
+    // The kernel itself counts the users of a segment and the waiters of a set.
+    if let Some(spot) = blind_spots.find(|&&spot| {
+        spot == BlindSpot::NotEntered || (!matches!(key.kind, Kind::Shm | Kind::Sem) && spot.hides_users_of(key.kind))
+    }) {
+        return Err(format!("{}: {}", spot.problem(), spot.remedy()));
+    }
+    let object = scan.objects.get(&key).ok_or("it is gone already")?;
+    match scan.linked(object).next() {
+        Some((relation, process)) => Err(format!("it is in use by {process}, {relation}")),
+        None if object.segment().is_some_and(|segment| segment.nattch > 0) => Err("it is attached".to_owned()),
+        None if object.has_waiters() => Err("a process waits on it".to_owned()),
+        None => Ok(object),
+    }
+}

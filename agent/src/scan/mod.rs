@@ -1,0 +1,171 @@
+//! One scan: the process table, then each namespace's objects, then the evidence that ties the two together.
+//!
+//! A scan starts from the one before it. That carries what the kernel forgets (who created an object, when a process
+//! went), and lets it skip whatever has not changed.
+
+mod attachers;
+pub(crate) mod beneath;
+pub(crate) mod containers;
+mod holders;
+mod host;
+mod links;
+mod members;
+mod names;
+mod namespaces;
+mod owners;
+mod posix;
+pub(crate) mod processes;
+mod survey;
+mod tables;
+mod waiters;
+
+use std::collections::BTreeSet;
+
+use anyhow::Context;
+use ipcaudit_proto::model::*;
+
+pub(crate) use self::host::{boot_id, machine_hash};
+pub(crate) use self::links::{Cast, add_creator};
+use self::namespaces::Found;
+pub(crate) use self::namespaces::has_made_up_id;
+use self::processes::ProcessTable;
+use self::survey::{Survey, Surveyor};
+use crate::trace::Tracer;
+
+/// The kernel's fixed inode numbers for its initial namespaces.
+const INITIAL_IPC_NAMESPACE: u64 = 0xefff_ffff;
+const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    /// Every IPC namespace on the host
+    #[default]
+    All,
+    /// Only the one that the agent runs in
+    Own,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ScanOptions {
+    pub interval: std::time::Duration,
+    pub scope: Scope,
+    pub trace: bool,
+    pub command_lines: bool,
+    /// No process outside the agent's pid namespace can reach the IPC namespaces that it scans.
+    pub whole_pid_namespace: bool,
+}
+
+pub struct Scanner {
+    options: ScanOptions,
+    last: Snapshot,
+    processes: ProcessTable,
+    finder: namespaces::Finder,
+    surveyor: Surveyor,
+    sweeper: holders::Sweeper,
+    names: names::Resolver,
+    tracer: Option<Tracer>,
+    /// Where the namespaces of the last scan were found.
+    found: Vec<Found>,
+}
+
+impl Scanner {
+    /// `last` is the final scan of the previous run, or empty.
+    pub fn new(options: ScanOptions, last: Snapshot) -> Self {
+        let sees_all_pids = options.whole_pid_namespace || in_initial_pid_namespace();
+        let tracer = options.trace.then(|| Tracer::start(sees_all_pids)).and_then(|started| {
+            started.inspect_err(|error| tracing::warn!("scanning without --trace: {error:#}")).ok()
+        });
+        Self {
+            processes: ProcessTable::new(options.command_lines, sees_all_pids),
+            finder: namespaces::Finder::default(),
+            surveyor: Surveyor::new(),
+            sweeper: holders::Sweeper::default(),
+            names: names::Resolver::default(),
+            found: Vec::new(),
+            options,
+            last,
+            tracer,
+        }
+    }
+
+    pub fn last(&self) -> &Snapshot {
+        &self.last
+    }
+
+    /// Scans, and returns what changed since [`Self::last`], which becomes the new scan.
+    pub fn scan(&mut self) -> anyhow::Result<Changes> {
+        let next = self.observe()?;
+        let changes = self.last.diff(&next);
+        self.last = next;
+        Ok(changes)
+    }
+
+    /// Scans as if for the first time, so that nothing is taken over unchecked.
+    pub(crate) fn scan_thoroughly(&mut self) -> anyhow::Result<()> {
+        (self.last.objects, self.sweeper) = Default::default();
+        self.scan().map(drop)
+    }
+
+    fn observe(&mut self) -> anyhow::Result<Snapshot> {
+        let time = Timestamp::now();
+        let booted = host::booted()?;
+        let mut host = host::read(time, booted, self.options.interval, &self.last.host)?;
+        let nothing = Snapshot::default();
+        let before = if host.boot_id == self.last.host.boot_id { &self.last } else { &nothing };
+
+        let mut blind_spots = self.processes.refresh(booted).context("cannot list the processes in /proc")?;
+        let found = self.finder.discover(self.options.scope, &mut self.processes, before, time, &mut blind_spots);
+        self.found = found.context("cannot identify the agent's own IPC namespace")?;
+        let mut survey = self.surveyor.survey_all(&self.found, &mut self.processes, before, time)?;
+        self.sweeper.add_holders(&mut survey, &mut self.processes, before, time);
+        let Survey { namespaces, tables, mut objects, .. } = survey;
+        if !objects.is_sorted_by_key(|object| object.key) {
+            objects.sort_by_key(|object| object.key);
+        }
+
+        let mut next = Snapshot { time, namespaces: namespaces.into(), ..Snapshot::default() };
+        let mut cast = Cast::new(&self.processes, &before.processes, time);
+        match &self.tracer {
+            Some(tracer) => host.lost_trace_events = tracer.attribute(&mut objects, before, &mut next, &mut cast),
+            None => blind_spots.extend(self.options.trace.then_some(BlindSpot::Trace)),
+        }
+        next.objects = objects.into();
+        next.tables = tables.into_iter().map(|table| tables::mark_used(table, before, &next)).collect();
+        let occupied = self.found.iter().filter(|found| !next.objects_in(found.record.id).is_empty());
+        next.owners = occupied.flat_map(|found| owners::of(found, &self.processes)).collect();
+        next.processes = cast.records_for(&next);
+        next.names = self.names.resolve(&self.found, &self.processes, &next, before);
+        (host.tracing, host.blind_spots) = (self.tracer.is_some(), blind_spots.into_iter().collect());
+        next.host = host;
+        Ok(next)
+    }
+
+    /// Reads `object` anew and removes it, unless `approve` objects to its present state. Nothing but `approve` runs
+    /// between the reading and the removal.
+    pub(crate) fn remove_if(
+        &self,
+        object: &Object,
+        approve: impl Fn(&Object) -> Result<(), String> + Sync,
+    ) -> Result<(), String> {
+        let found =
+            self.found.iter().find(|found| found.record.id == object.key.namespace).ok_or("its namespace has ended")?;
+        let Self { processes, surveyor, .. } = self;
+        let remove = || {
+            found.enter().map_err(|error| format!("cannot enter its namespace: {error}"))?;
+            match object.key.kind.is_posix() {
+                true => posix::unlink_if(found, processes, object, &approve),
+                false => surveyor.remove_if(object, &approve),
+            }
+        };
+        std::thread::scope(|scope| scope.spawn(remove).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+fn in_initial_pid_namespace() -> bool {
+    // A kernel without pid namespaces has no such link.
+    crate::procfs::namespace_of("self", "pid").map_or(true, |inode| inode == INITIAL_PID_NAMESPACE)
+}
+
+type BlindSpots = BTreeSet<BlindSpot>;

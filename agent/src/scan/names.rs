@@ -1,0 +1,193 @@
+//! User and group names. They are looked up on a thread of their own, so that a slow directory service delays a scan
+//! by [`PATIENCE`] once, and never again while it hangs.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant, SystemTime};
+
+use ipcaudit_proto::model::*;
+use nix::unistd::{Group, User};
+
+use super::beneath;
+use super::namespaces::Found;
+use super::processes::ProcessTable;
+use crate::procfs;
+
+const PATIENCE: Duration = Duration::from_millis(700);
+const LIFETIME: Duration = Duration::from_secs(300);
+/// Ids per namespace that get a name, and answers that may wait for the next scan.
+const ACCOUNTS: usize = 16_384;
+const FILE_BYTES: u64 = 4 << 20;
+
+type Answer = (NameKey, Option<Text>);
+
+#[derive(Default)]
+pub struct Resolver {
+    /// With the time of asking.
+    known: HashMap<NameKey, (Option<Text>, Option<Instant>)>,
+    pending: Option<Receiver<Answer>>,
+    edited: [Option<SystemTime>; 2],
+}
+
+struct Request {
+    namespace: NamespaceId,
+    /// The `/proc` folder of a process whose files name the namespace's users.
+    process: Option<String>,
+    is_own: bool,
+    accounts: Vec<Account>,
+}
+
+fn accounts(objects: &[Object]) -> impl Iterator<Item = Account> {
+    let ids = |object: &Object| (object.perm.uid, object.perm.cuid, object.perm.gid, object.perm.cgid);
+    let runs = objects.chunk_by(move |a, b| ids(a) == ids(b)).map(move |run| ids(&run[0]));
+    let all = runs.flat_map(|(uid, cuid, gid, cgid)| {
+        [Account::User(uid), Account::User(cuid), Account::Group(gid), Account::Group(cgid)]
+    });
+    BTreeSet::from_iter(all).into_iter().take(ACCOUNTS)
+}
+
+impl Resolver {
+    pub fn resolve(
+        &mut self,
+        found: &[Found],
+        processes: &ProcessTable,
+        scan: &Snapshot,
+        before: &Snapshot,
+    ) -> Rows<Name> {
+        self.collect(Instant::now());
+        let edited =
+            ["/etc/passwd", "/etc/group"].map(|path| std::fs::metadata(path).and_then(|file| file.modified()).ok());
+        let was_edited = std::mem::replace(&mut self.edited, edited) != edited;
+
+        let mut wanted = HashMap::with_capacity(self.known.len());
+        let mut requests = Vec::new();
+        for Found { record, members, .. } in found {
+            let process = members.first().and_then(|&pid| processes.get(pid)).map(|task| task.path(""));
+            let mut request = Request { namespace: record.id, process, is_own: record.is_own(), accounts: Vec::new() };
+            for account in accounts(scan.objects_in(record.id)) {
+                let key = NameKey { namespace: record.id, account };
+                let (name, mut asked) = self
+                    .known
+                    .remove(&key)
+                    .unwrap_or_else(|| (before.names.get(&key).map(|row| row.name.clone()), None));
+                // The files of a container that has no process left are out of reach, so its names stay.
+                let is_orphaned = name.is_some() && !request.is_own && request.process.is_none();
+                asked = asked.filter(|asked| !was_edited && asked.elapsed() < LIFETIME);
+                if asked.is_none() && !is_orphaned && self.pending.is_none() {
+                    request.accounts.push(account);
+                    asked = Some(Instant::now());
+                }
+                wanted.insert(key, (name, asked));
+            }
+            requests.extend((!request.accounts.is_empty()).then_some(request));
+        }
+        self.known = wanted;
+
+        if !requests.is_empty() {
+            let (sender, receiver) = mpsc::sync_channel(ACCOUNTS);
+            let work = move || requests.iter().flat_map(answer).try_for_each(|answer| sender.send(answer));
+            self.pending = std::thread::Builder::new().name("ipcaudit-names".into()).spawn(work).ok().map(|_| receiver);
+            self.collect(Instant::now() + PATIENCE);
+        }
+        self.known.iter().filter_map(|(&key, (name, _))| Some(Name { key, name: name.clone()? })).collect()
+    }
+
+    fn collect(&mut self, deadline: Instant) {
+        while let Some(receiver) = &self.pending {
+            match receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                Ok((key, name)) => self.known.entry(key).or_default().0 = name,
+                Err(RecvTimeoutError::Disconnected) => self.pending = None,
+                Err(RecvTimeoutError::Timeout) => break,
+            }
+        }
+    }
+}
+
+/// Leaves out the ids for which the directory service fails, so that they keep their last name.
+fn answer(request: &Request) -> impl Iterator<Item = Answer> {
+    let files = request.process.as_deref().and_then(|process| ContainerFiles::read(process, request.is_own));
+    request.accounts.iter().filter_map(move |&account| {
+        let name = match (&files, account) {
+            (Some(files), _) => files.name(account),
+            (None, Account::User(uid)) => User::from_uid(uid.0.into()).ok()?.and_then(|user| Text::nonempty(user.name)),
+            (None, Account::Group(gid)) => {
+                Group::from_gid(gid.0.into()).ok()?.and_then(|group| Text::nonempty(group.name))
+            }
+        };
+        Some((NameKey { namespace: request.namespace, account }, name))
+    })
+}
+
+/// Users, then groups.
+struct ContainerFiles([IdTable; 2]);
+
+struct IdTable {
+    names: HashMap<u32, Text>,
+    /// `uid_map` or `gid_map`, if the process has a user namespace of its own.
+    mapping: Option<Vec<u8>>,
+}
+
+impl ContainerFiles {
+    /// `None` if the process has the agent's own root, for which the C library knows better.
+    fn read(process: &str, is_own: bool) -> Option<Self> {
+        let root = beneath::root(&format!("{process}root")).ok()?;
+        let identity = |handle| beneath::status_of(handle).ok().map(|status| (status.device, status.inode));
+        if identity(&root) == identity(&beneath::root("/").ok()?) {
+            return None;
+        }
+        let etc = beneath::folder(root, [&b"etc"[..]]).ok();
+        let [theirs, ours] = [process, "/proc/self/"].map(|folder| std::fs::read_link(format!("{folder}ns/user")).ok());
+        let table = |file, map| IdTable {
+            names: parse_names(
+                &etc.as_ref().and_then(|etc| beneath::read(etc, file, FILE_BYTES).ok()).unwrap_or_default(),
+            ),
+            mapping: (theirs != ours).then(|| procfs::read(format!("{process}{map}")).unwrap_or_default()),
+        };
+        // The oldest process of the agent's own namespace may be a daemon in a bare chroot.
+        Some(Self([table("passwd", "uid_map"), table("group", "gid_map")]))
+            .filter(|files| !is_own || !files.0[0].names.is_empty())
+    }
+
+    fn name(&self, account: Account) -> Option<Text> {
+        let (table, id) = match account {
+            Account::User(uid) => (&self.0[0], uid.0),
+            Account::Group(gid) => (&self.0[1], gid.0),
+        };
+        table.names.get(&table.mapping.as_ref().map_or(Some(id), |mapping| inner_id(mapping, id))?).cloned()
+    }
+}
+
+/// `/etc/passwd` or `/etc/group`. The first name of an id wins, as in the C library.
+fn parse_names(file: &[u8]) -> HashMap<u32, Text> {
+    let entries = file.rsplit(|&byte| byte == b'\n').filter_map(|line| {
+        let mut fields = line.split(|&byte| byte == b':');
+        let name = Text::nonempty(fields.next().filter(|name| name.len() <= 256)?)?;
+        Some((procfs::number(fields.nth(1)?)?, name))
+    });
+    entries.collect()
+}
+
+fn inner_id(mapping: &[u8], outer: u32) -> Option<u32> {
+    mapping.split(|&byte| byte == b'\n').find_map(|line| {
+        let mut numbers = procfs::fields(line).map(procfs::number::<u32>);
+        let (inside, outside, length) = (numbers.next()??, numbers.next()??, numbers.next()??);
+        inside.checked_add(outer.checked_sub(outside).filter(|&offset| offset < length)?)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_container_s_ids_are_mapped_before_they_are_named() {
+        let table = |mapping: &[u8]| IdTable {
+            names: parse_names(b"root:x:0:0\ntoor:x:0:0\n\nbad\napp:x:1000:1"),
+            mapping: Some(mapping.into()),
+        };
+        let files = ContainerFiles([table(b"  0 100000 65536\n"), table(b"")]);
+        let names = [100_000, 101_000, 0, 165_536]
+            .map(|uid| files.name(Account::User(Uid(uid))).unwrap_or_default().to_string());
+        assert_eq!(names, ["root", "app", "", ""]);
+    }
+}

@@ -1,0 +1,142 @@
+//! The settings of `ipcaudit-agent run`. A flag wins over its variable, and that over the config file.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
+use ipcaudit_proto::access::{Address, Secret, SiteFiles};
+use ipcaudit_proto::limits;
+use ipcaudit_proto::model::HostName;
+use ipcaudit_proto::settings::{self, Span};
+use serde::Deserialize;
+
+use crate::scan::{ScanOptions, Scope};
+
+pub const DEFAULT_STATE_DIR: &str = "/var/lib/ipcaudit-agent";
+const SMALLEST_SPOOL: ByteSize = ByteSize::kib(4);
+
+/// Each field is a flag, and a key of the same name in the config file.
+#[derive(Debug, Default, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct RunArgs {
+    /// A TOML file with any of these settings
+    #[arg(long, env = "IPCAUDIT_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+    /// Where the credentials and the spool are kept
+    #[arg(long, env = "IPCAUDIT_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Enrols at the first start; ignored after that. The variable keeps the token out of `ps`
+    #[arg(long, env = "IPCAUDIT_JOIN", hide_env_values = true, value_name = "TOKEN")]
+    join: Option<Secret>,
+    /// The name to enrol under [default: the host name]
+    #[arg(long, env = "IPCAUDIT_HOST", value_name = "NAME")]
+    host: Option<HostName>,
+    /// An address to use in place of those in the token; repeat it for several collectors
+    #[arg(long, env = "IPCAUDIT_COLLECTOR", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "settings::one_or_many")]
+    collector: Vec<Address>,
+    /// Time between scans, from 1s [default: 10s]
+    #[arg(long, env = "IPCAUDIT_INTERVAL", value_name = "DURATION")]
+    interval: Option<Span>,
+    /// Scan, deliver and exit
+    #[arg(long, env = "IPCAUDIT_ONCE", value_parser = BoolishValueParser::new())]
+    once: bool,
+    /// Which IPC namespaces to scan [default: all]
+    #[arg(long, env = "IPCAUDIT_NAMESPACES")]
+    namespaces: Option<Scope>,
+    /// Record who creates and removes each object. Slows every system call on the host a little
+    #[arg(long, env = "IPCAUDIT_TRACE", num_args = 0..=1, require_equals = true, default_missing_value = "true",
+          value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    trace: Option<bool>,
+    /// Record the arguments of processes, which may hold secrets
+    #[arg(long, env = "IPCAUDIT_COMMAND_LINES", num_args = 0..=1, require_equals = true, default_missing_value = "true",
+          value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    command_lines: Option<bool>,
+    /// This system is itself a container: no process outside its pid namespace uses its IPC objects
+    #[arg(long, env = "IPCAUDIT_WHOLE_PID_NAMESPACE", num_args = 0..=1, require_equals = true, default_missing_value = "true",
+          value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    whole_pid_namespace: Option<bool>,
+    /// The most disk to use for scans that wait for the collector [default: 256MiB]
+    #[arg(long, env = "IPCAUDIT_SPOOL_SIZE", value_name = "SIZE")]
+    spool_size: Option<ByteSize>,
+    /// With a PKI of your own: the CA that the collector's certificate is from, as PEM
+    #[arg(long, env = "IPCAUDIT_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// With a PKI of your own: a certificate with this host's name as CN and `agent` as OU
+    #[arg(long, env = "IPCAUDIT_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// With a PKI of your own: the key of that certificate
+    #[arg(long, env = "IPCAUDIT_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    pub state_dir: PathBuf,
+    pub join: Option<Secret>,
+    pub host: Option<HostName>,
+    pub collectors: Vec<Address>,
+    pub once: bool,
+    pub spool_bytes: u64,
+    pub site_files: Option<SiteFiles>,
+    pub scan: ScanOptions,
+}
+
+impl Settings {
+    /// The defaults.
+    pub fn new(state_dir: PathBuf) -> Self {
+        let scan = ScanOptions { interval: Duration::from_secs(10), ..ScanOptions::default() };
+        Self {
+            state_dir,
+            join: None,
+            host: None,
+            collectors: Vec::new(),
+            once: false,
+            spool_bytes: 256 << 20,
+            site_files: None,
+            scan,
+        }
+    }
+}
+
+impl RunArgs {
+    pub fn resolve(self) -> anyhow::Result<Settings> {
+        let file: Self = self.config.as_deref().map(settings::read_toml).transpose()?.unwrap_or_default();
+        let Some(state_dir) = self.state_dir.or(file.state_dir) else {
+            anyhow::bail!(
+                "--state-dir is missing: name a folder for the credentials and the spool, such as {DEFAULT_STATE_DIR}"
+            );
+        };
+        let defaults = Settings::new(state_dir);
+        let interval = self.interval.or(file.interval).map_or(defaults.scan.interval, |span| span.0);
+        anyhow::ensure!(
+            (Duration::from_secs(1)..=limits::INTERVAL).contains(&interval),
+            "--interval must be from 1s to 7d"
+        );
+        let spool_bytes = self.spool_size.or(file.spool_size).map_or(defaults.spool_bytes, |size| size.0);
+        anyhow::ensure!(spool_bytes >= SMALLEST_SPOOL.0, "--spool-size must be at least {SMALLEST_SPOOL}");
+        Ok(Settings {
+            join: self.join.or(file.join).filter(|token| !token.expose().trim().is_empty()),
+            host: self.host.or(file.host),
+            collectors: if self.collector.is_empty() { file.collector } else { self.collector },
+            once: self.once || file.once,
+            spool_bytes,
+            site_files: SiteFiles::from_settings(
+                self.tls_ca.or(file.tls_ca),
+                self.tls_cert.or(file.tls_cert),
+                self.tls_key.or(file.tls_key),
+            )?,
+            scan: ScanOptions {
+                interval,
+                scope: self.namespaces.or(file.namespaces).unwrap_or_default(),
+                trace: self.trace.or(file.trace).unwrap_or_default(),
+                command_lines: self.command_lines.or(file.command_lines).unwrap_or_default(),
+                whole_pid_namespace: self.whole_pid_namespace.or(file.whole_pid_namespace).unwrap_or_default(),
+            },
+            ..defaults
+        })
+    }
+}
