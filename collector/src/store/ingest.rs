@@ -35,6 +35,10 @@ pub struct Audited {
     pub cleared: Vec<String>,
 }
 
+impl Audited {
+ pub fn has_news(&self) -> bool { !self.changed.is_empty() || !self.cleared.is_empty() }
+}
+
 const UPDATE_HEADS: &str = "UPDATE hosts SET position = v.column2, epoch = v.column3, sequence = v.column4, cursor_ms = v.column5, \
     need_full = v.column6, machine = v.column7, first_scan_ms = CASE WHEN first_scan_ms < v.column8 THEN first_scan_ms \
     ELSE COALESCE(v.column8, first_scan_ms) END, last_scan_ms = v.column9, clock_skew_ms = v.column10, dropped_scans = v.column11, \
@@ -89,7 +93,7 @@ impl Tx {
                 tally.map(|tally| tally.reclaimable_bytes.min(HOST_BYTES)),
                 tally.map(|tally| tally.partly_visible),
                 audited.as_ref().map(|audited| audited.overview.encode_to_vec()),
-                audited.as_ref().filter(|audited| !audited.changed.is_empty() || !audited.cleared.is_empty()).map(|_| Timestamp::MIN),
+                audited.as_ref().filter(|audited| audited.has_news()).map(|_| Timestamp::MIN),
             ]);
             frames.extend(append.frames.into_iter().map(|frame| values![host, frame.position, frame.time, frame.data]));
             gaps.extend(append.gaps.into_iter().map(|(position, time, dropped)| values![host, position, time, dropped]));

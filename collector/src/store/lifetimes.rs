@@ -53,15 +53,15 @@ impl Tx {
 
     /// The longest-lived objects that were removed in a span of time.
     pub async fn departures(&mut self, host: HostId, since: Timestamp, until: Timestamp, limit: u32) -> Result<Vec<Departure>> {
-        let sql = "SELECT namespace_id, kind, device, uid, shape, creator, size_bytes, first_seen_ms, removed_ms FROM lifetimes \
+        let sql = "SELECT namespace_id, kind, uid, shape, creator, first_seen_ms, removed_ms FROM lifetimes \
             WHERE host_id = $1 AND removed_ms > $2 AND removed_ms <= $3 ORDER BY removed_ms - first_seen_ms DESC LIMIT $4";
         let read = |row: &mut Row| {
             Ok(Departure {
-                table: TableKey { namespace: row.next()?, kind: row.next()?, device: Device(row.next()?) },
+                namespace: row.next()?,
+kind: row.next()?,
                 uid: Uid(row.next()?),
                 shape: Shape(row.next()?),
                 creator: row.next()?,
-                size_bytes: row.next::<Option<u64>>()?.unwrap_or(0),
                 first_seen: row.next()?,
                 removed: row.next()?,
             })

@@ -25,7 +25,7 @@ pub use channel::{AccessError, connect, describe};
 pub use enroll::{Applicant, enroll, renew};
 pub use profile::{Profile, Secret, SiteFiles};
 pub use token::{Token, TokenError};
-pub use trust::{COLLECTOR_NAME, certificates, crypto};
+pub use trust::{COLLECTOR_NAME, certificates, certified_key, crypto};
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     let mut hash = [0; 32];

@@ -11,7 +11,7 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::{AccessError, Profile, sha256};
+use super::{AccessError, Profile, Secret, sha256};
 
 /// Every certificate that a collector issues to itself carries this name, and no other certificate of its CA may
 /// serve. Clients accept it in place of the name they dialled, so balancers and new addresses need no new certificate.
@@ -33,16 +33,13 @@ fn unindent(pem: &str) -> String {
     pem.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
-impl Profile {
-    /// The certificate chain with its key, checked to belong together.
-    pub fn certified_key(&self) -> Result<CertifiedKey, AccessError> {
-        let key = PrivateKeyDer::from_pem_slice(unindent(self.key.expose()).as_bytes());
-        let key =
-            key.map_err(|_| AccessError::Credentials("the key is not an unencrypted PEM private key".to_owned()))?;
-        CertifiedKey::from_der(certificates(&self.certificate, "the certificate")?, key, &crypto()).map_err(|error| {
-            AccessError::Credentials(format!("the certificate and the key do not go together: {error}"))
-        })
-    }
+/// A PEM certificate chain with its key, checked to belong together.
+pub fn certified_key(chain: &str, key: &Secret) -> Result<CertifiedKey, AccessError> {
+    let key = PrivateKeyDer::from_pem_slice(unindent(key.expose()).as_bytes());
+    let key = key.map_err(|_| AccessError::Credentials("the key is not an unencrypted PEM private key".to_owned()))?;
+    CertifiedKey::from_der(certificates(chain, "the certificate")?, key, &crypto()).map_err(|error| {
+        AccessError::Credentials(format!("the certificate and the key do not go together: {error}"))
+    })
 }
 
 #[derive(Debug)]
@@ -135,7 +132,7 @@ pub(super) fn identity(profile: &Profile) -> Result<ClientConfig, AccessError> {
     for ca in certificates(&profile.ca, "the CA")? {
         roots.add(ca).map_err(|error| AccessError::Credentials(format!("the CA is not usable: {error}")))?;
     }
-    config(Anchor::Roots(roots), Some(profile.certified_key()?))
+    config(Anchor::Roots(roots), Some(certified_key(&profile.certificate, &profile.key)?))
 }
 
 pub(super) fn anonymous(ca_fingerprint: [u8; 32]) -> Result<ClientConfig, AccessError> {

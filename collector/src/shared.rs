@@ -1,0 +1,78 @@
+//! What the tasks of a running collector share.
+
+use std::sync::Arc;
+
+use ipcaudit_proto::access::Address;
+use ipcaudit_proto::model::escape;
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::Status;
+
+use crate::identity::{Authority, RetiredKeys};
+use crate::ingest::Ingest;
+use crate::metrics::Stats;
+use crate::settings::Rules;
+use crate::store::{Store, StoreError};
+
+pub struct Shared {
+    pub store: Store,
+    pub authority: Authority,
+    /// Where agents and users reach this collector.
+    pub addresses: Vec<Address>,
+    pub rules: watch::Sender<Arc<Rules>>,
+    pub retired_keys: RetiredKeys,
+    pub ingest: Ingest,
+    pub stats: Stats,
+    /// Whether this collector does the work that must not be done twice.
+    pub is_leader: watch::Sender<bool>,
+    /// Whether the database answered when last asked.
+    pub is_ready: watch::Sender<bool>,
+    pub review_due: Notify,
+    pub outbox_filled: Notify,
+    pub stopping: CancellationToken,
+    pub tasks: TaskTracker,
+}
+
+impl Shared {
+    pub fn rules(&self) -> Arc<Rules> {
+        self.rules.borrow().clone()
+    }
+
+    /// Runs `work` until it ends or the collector stops. All work is safe to drop, since it may as well be killed.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+    }
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Damaged(_) => Self::data_loss(format!("{error}\nrun `ipcaudit-collector check`")),
+            _ => Self::unavailable(format!("the collector cannot answer now: {error}")),
+        }
+    }
+}
+
+/// Logs a failure that repeats once, and then its end.
+pub struct Complaint {
+    activity: &'static str,
+    last: Option<String>,
+}
+
+impl Complaint {
+    pub fn about(activity: &'static str) -> Self {
+        Self { activity, last: None }
+    }
+
+    pub fn note<T, E: std::fmt::Display>(&mut self, outcome: Result<T, E>) -> Result<T, E> {
+        let problem = outcome.as_ref().err().map(|error| format!("{error:#}").replace('\n', "; "));
+        match &problem {
+            _ if problem == self.last => {}
+            Some(problem) => tracing::error!("{} failed, and will be tried again: {}", self.activity, escape(problem)),
+            None => tracing::info!("{} works again", self.activity),
+        }
+        self.last = problem;
+        outcome
+    }
+}
