@@ -1,1 +1,32 @@
+//! The ipcaudit collector: identity, ingest, storage, verdicts and alerts.
+//!
+//! The supported interfaces are the `ipcaudit-collector` program and its gRPC API. This library serves the other
+//! programs of the project.
 
+#![forbid(unsafe_code)]
+
+mod server;
+
+mod identity;
+mod ingest;
+
+mod chunk;
+mod history;
+mod store;
+
+mod alerts;
+mod audit;
+mod metrics;
+mod query;
+
+mod command;
+mod leader;
+mod maintenance;
+#[cfg(test)]
+mod random_history;
+mod serve;
+mod settings;
+mod shared;
+
+#[doc(hidden)]
+pub use {command::Command, identity::ADMIN_PROFILE, serve::Collector, settings::ServeArgs};

@@ -20,7 +20,12 @@ impl Shape {
         // A segment loses its key when it is marked for removal.
         let is_keyed = object.segment().is_none() && object.perm.key != IpcKey::PRIVATE;
         let members = object.set().map_or(0, |set| set.nsems.min(0xf_ffff));
-        Self(i64::from(object.perm.cuid.0) << 31 | i64::from(members) << 10 | i64::from(is_keyed) << 9 | i64::from(object.perm.mode.permissions()))
+        Self(
+            i64::from(object.perm.cuid.0) << 31
+                | i64::from(members) << 10
+                | i64::from(is_keyed) << 9
+                | i64::from(object.perm.mode.permissions()),
+        )
     }
 }
 
@@ -65,11 +70,20 @@ pub fn group<'a>(scene: &Scene<'a>, objects: impl Iterator<Item = Judged<'a>>) -
     let mut causes = BTreeMap::new();
     for ((shaped, program), mut members) in by_shape {
         let key @ (namespace, kind, uid, origin) = key_of(shaped, program);
-        let cause = causes.entry(key).or_insert(Cause { namespace, kind, uid, origin, members: Vec::new(), former: Vec::new() });
+        let cause = causes.entry(key).or_insert(Cause {
+            namespace,
+            kind,
+            uid,
+            origin,
+            members: Vec::new(),
+            former: Vec::new(),
+        });
         cause.members.append(&mut members);
     }
     for gone in scene.past.departures.iter().filter(|gone| gone.removed > scene.scan.host.booted) {
-        if let Some(cause) = causes.get_mut(&key_of((gone.namespace, gone.kind, gone.uid, gone.shape), gone.creator.as_ref())) {
+        if let Some(cause) =
+            causes.get_mut(&key_of((gone.namespace, gone.kind, gone.uid, gone.shape), gone.creator.as_ref()))
+        {
             cause.former.push((gone.first_seen, gone.removed));
         }
     }
@@ -80,7 +94,9 @@ impl Cause<'_> {
     /// The number of members after each second in which any came or went, in order.
     pub fn counts(&self) -> Vec<(UnixSeconds, u64)> {
         let present = self.members.iter().map(|member| (member.object.first_seen_time, 1));
-        let mut steps: Vec<(UnixSeconds, i64)> = present.chain(self.former.iter().flat_map(|(came, went)| [(came.seconds(), 1), (went.seconds(), -1)])).collect();
+        let mut steps: Vec<(UnixSeconds, i64)> = present
+            .chain(self.former.iter().flat_map(|(came, went)| [(came.seconds(), 1), (went.seconds(), -1)]))
+            .collect();
         steps.sort_unstable();
         let mut count = 0;
         let after = |steps: &[(UnixSeconds, i64)]| {

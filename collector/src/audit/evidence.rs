@@ -49,9 +49,13 @@ impl Scene<'_> {
             }
             (_, Ground::Blind(spot)) => format!("Do not remove it on this evidence. To see more, {}.", spot.remedy()),
             (Verdict::Persistent, _) => "Leave it: it is meant to outlive its processes.".to_owned(),
-            (Verdict::Suspect, _) => "Ask its owner, or stop the processes that could hold it and look again.".to_owned(),
+            (Verdict::Suspect, _) => {
+                "Ask its owner, or stop the processes that could hold it and look again.".to_owned()
+            }
             (Verdict::Orphan, _) => {
-                format!("Run `ipcaudit plan --host {host} > plan.json`, review the file, and on the host run `ipcaudit-agent remove plan.json`.")
+                format!(
+                    "Run `ipcaudit plan --host {host} > plan.json`, review the file, and on the host run `ipcaudit-agent remove plan.json`."
+                )
             }
             _ => "Do not remove it on this evidence. Run `ipcaudit-agent doctor` on the host.".to_owned(),
         }
@@ -62,7 +66,10 @@ impl Scene<'_> {
             Ground::Held => self.holders(object),
             Ground::LiveProcess => {
                 let live = self.scan.linked(object).filter(|(_, process)| process.is_alive());
-                vec![format!("A known process still runs: {}.", some_of(live.map(|(relation, process)| format!("{process}, {relation}")), 3))]
+                vec![format!(
+                    "A known process still runs: {}.",
+                    some_of(live.map(|(relation, process)| format!("{process}, {relation}")), 3)
+                )]
             }
             _ => vec![self.reason(object, judgement)],
         };
@@ -92,18 +99,32 @@ impl Scene<'_> {
                 None => format!("Allow rule {} covers it.", index + 1),
             },
             Ground::PersistentSoftware => "Objects of this shape outlive their processes by design.".to_owned(),
-            Ground::WrongClock => "The host's clock is over a day ahead, so its times cannot be trusted; set the clock.".to_owned(),
+            Ground::WrongClock => {
+                "The host's clock is over a day ahead, so its times cannot be trusted; set the clock.".to_owned()
+            }
             Ground::Blind(spot) => format!("Evidence is missing: {}; {}.", spot.problem(), spot.remedy()),
-            Ground::ForeignProcess => format!("A process outside the agent's pid namespace made or used it; {}.", BlindSpot::PidNamespace.remedy()),
+            Ground::ForeignProcess => format!(
+                "A process outside the agent's pid namespace made or used it; {}.",
+                BlindSpot::PidNamespace.remedy()
+            ),
             Ground::Heir(id) => format!("{} ran when it was made, and may know its id.", process(id)),
-            Ground::Admitted(uid, id) => format!("Its mode lets {} open it by key, and {} runs as that user.", user(uid), process(id)),
-            Ground::PlainFile => "It is in a folder, so a program may use it as a plain file without holding it open.".to_owned(),
+            Ground::Admitted(uid, id) => {
+                format!("Its mode lets {} open it by key, and {} runs as that user.", user(uid), process(id))
+            }
+            Ground::PlainFile => {
+                "It is in a folder, so a program may use it as a plain file without holding it open.".to_owned()
+            }
             Ground::ProtectedProcess => "Some processes refuse inspection, and one of them could hold it.".to_owned(),
             Ground::Abandoned => match object.detail {
                 Detail::Segment(_) => "No process has it attached.".to_owned(),
                 Detail::File(_) => "No process maps it or has it open.".to_owned(),
-                _ if object.perm.key != IpcKey::PRIVATE => "Nothing waits on it, and its mode lets no live process in.".to_owned(),
-                _ => format!("Nothing waits on it, and no live process of {} is old enough to know its id.", user(object.perm.uid)),
+                _ if object.perm.key != IpcKey::PRIVATE => {
+                    "Nothing waits on it, and its mode lets no live process in.".to_owned()
+                }
+                _ => format!(
+                    "Nothing waits on it, and no live process of {} is old enough to know its id.",
+                    user(object.perm.uid)
+                ),
             },
         }
     }
@@ -116,26 +137,38 @@ impl Scene<'_> {
 
     pub(super) fn holders(&self, object: &Object) -> Vec<String> {
         let attached = self.listed(object, Relation::Attacher);
-        let blocked = |relation, state| object.has(relation).then(|| format!("Blocked {state}{}.", self.listed(object, relation)));
+        let blocked = |relation, state| {
+            object.has(relation).then(|| format!("Blocked {state}{}.", self.listed(object, relation)))
+        };
         let sentences = match &object.detail {
             Detail::Segment(segment) => [
                 Some(format!("It has {}{attached}.", count(segment.nattch, "attachment"))),
-                object.perm.mode.is_marked_for_removal().then(|| "It is marked for removal, and goes with its last attachment.".to_owned()),
+                object
+                    .perm
+                    .mode
+                    .is_marked_for_removal()
+                    .then(|| "It is marked for removal, and goes with its last attachment.".to_owned()),
             ],
             Detail::File(file) => [
                 Some(format!("It is mapped or open{attached}.")),
                 file.unlinked.then(|| "It is unlinked, and goes with its last holder.".to_owned()),
             ],
             Detail::Queue(_) => [blocked(Relation::Sender, "sending"), blocked(Relation::Receiver, "receiving")],
-            Detail::Set(set) => [Some(format!("It has {}{}.", count(set.waiters(), "waiter"), self.listed(object, Relation::Waiter))), None],
+            Detail::Set(set) => [
+                Some(format!("It has {}{}.", count(set.waiters(), "waiter"), self.listed(object, Relation::Waiter))),
+                None,
+            ],
         };
         sentences.into_iter().flatten().collect()
     }
 
     fn departed(&self, object: &Object) -> Vec<String> {
-        let gone = |(relation, process): (Relation, &Process)| Some(format!("Its {relation} {process} was gone by {}.", process.gone_time?));
+        let gone = |(relation, process): (Relation, &Process)| {
+            Some(format!("Its {relation} {process} was gone by {}.", process.gone_time?))
+        };
         let mut sentences: Vec<_> = self.scan.linked(object).filter_map(gone).take(4).collect();
-        if let Some(pid) = object.segment().and_then(|segment| segment.cpid).filter(|_| !object.has(Relation::Creator)) {
+        if let Some(pid) = object.segment().and_then(|segment| segment.cpid).filter(|_| !object.has(Relation::Creator))
+        {
             sentences.insert(0, format!("Its creator, pid {pid}, was gone before the agent could name it."));
         }
         sentences

@@ -73,7 +73,11 @@ impl<'a> Scene<'a> {
     /// How many objects have shared the cause of `object` over the last day.
     pub fn trend_of(&self, object: &Object) -> Vec<pb::Sample> {
         let is_its = |cause: &&Cause<'_>| cause.members.iter().any(|member| member.object.key == object.key);
-        self.causes().iter().find(is_its).map(|cause| cause.samples(self, Timestamp::MIN, self.scan.time)).unwrap_or_default()
+        self.causes()
+            .iter()
+            .find(is_its)
+            .map(|cause| cause.samples(self, Timestamp::MIN, self.scan.time))
+            .unwrap_or_default()
     }
 
     fn causes(&self) -> Vec<Cause<'a>> {
@@ -83,13 +87,16 @@ impl<'a> Scene<'a> {
     fn overview(&self, causes: &[Cause<'_>]) -> pb::Overview {
         let total = |&kind: &Kind| {
             let mut total = pb::KindTotal { kind: kind.number(), ..Default::default() };
-            for Judged { object, judgement } in causes.iter().filter(|cause| cause.kind == kind).flat_map(|cause| &cause.members) {
+            for Judged { object, judgement } in
+                causes.iter().filter(|cause| cause.kind == kind).flat_map(|cause| &cause.members)
+            {
                 total.objects += 1;
                 total.bytes = total.bytes.saturating_add(object.size_bytes().unwrap_or(0));
                 total.unknown += u64::from(judgement.verdict() == Verdict::Unknown);
                 if judgement.verdict() == Verdict::Orphan {
                     total.orphans += 1;
-                    total.reclaimable_bytes = total.reclaimable_bytes.saturating_add(object.memory_bytes().unwrap_or(0));
+                    total.reclaimable_bytes =
+                        total.reclaimable_bytes.saturating_add(object.memory_bytes().unwrap_or(0));
                 }
             }
             let uses = self.scan.tables.iter().filter(|table| table.key.kind == kind).flat_map(limits::of);

@@ -74,7 +74,12 @@ impl Allow {
     fn matches(&self, scene: &Scene<'_>, object: &Object) -> bool {
         let (scan, namespace, uid) = (scene.scan, object.key.namespace, object.perm.uid);
         let holds = |pattern: &Option<Pattern>, test: &dyn Fn(&Pattern) -> bool| pattern.as_ref().is_none_or(test);
-        let names = || scan.linked(object).flat_map(|(_, process)| [&process.comm, &process.exe]).flatten().chain(creator_program(scan, object));
+        let names = || {
+            scan.linked(object)
+                .flat_map(|(_, process)| [&process.comm, &process.exe])
+                .flatten()
+                .chain(creator_program(scan, object))
+        };
         self.kind.is_none_or(|kind| kind == object.key.kind)
             && self.key.is_none_or(|key| !object.key.kind.is_posix() && key.matches(object.perm.key))
             && holds(&self.host, &|host| host.matches(scene.host.as_str()))
@@ -98,7 +103,12 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub fn new(idle_for: Duration, thresholds: Thresholds, allow: Vec<Allow>, mut signatures: Vec<Signature>) -> anyhow::Result<Self> {
+    pub fn new(
+        idle_for: Duration,
+        thresholds: Thresholds,
+        allow: Vec<Allow>,
+        mut signatures: Vec<Signature>,
+    ) -> anyhow::Result<Self> {
         for percent in [thresholds.near_limit_percent, thresholds.critical_limit_percent].into_iter().flatten() {
             anyhow::ensure!((1..=100).contains(&percent), "a percentage in [thresholds] must be from 1 to 100");
         }

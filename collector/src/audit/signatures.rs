@@ -44,7 +44,8 @@ impl<'de> Deserialize<'de> for KeyPattern {
 
 fn octal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Mode>, D::Error> {
     let mode = u16::from_str_radix(&String::deserialize(deserializer)?, 8).ok().filter(|&mode| mode <= 0o777);
-    mode.map(|mode| Some(Mode(mode))).ok_or_else(|| serde::de::Error::custom("write the mode in octal, such as \"0600\""))
+    mode.map(|mode| Some(Mode(mode)))
+        .ok_or_else(|| serde::de::Error::custom("write the mode in octal, such as \"0600\""))
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -81,7 +82,10 @@ impl Signature {
             && self.min_size.is_none_or(|least| object.size_bytes().is_some_and(|size| size >= least))
             && self.max_size.is_none_or(|most| object.size_bytes().is_some_and(|size| size <= most))
             && (!self.handed_over || (perm.cuid == Uid(0) && perm.uid != Uid(0)))
-            && self.name.as_ref().is_none_or(|name| object.file().is_some_and(|file| name.matches(file.name.to_text().as_str())))
+            && self
+                .name
+                .as_ref()
+                .is_none_or(|name| object.file().is_some_and(|file| name.matches(file.name.to_text().as_str())))
     }
 }
 

@@ -69,18 +69,25 @@ impl Scene<'_> {
         let idle_since = self.scan.host.booted.max(latest.map_or(self.scan.time, Timestamp::from));
         let ground = match self.scan.time.since(idle_since) < self.policy.idle_for && !self.scan.host.redated {
             true => Ground::Recent,
-            false => self.by_design(object).or_else(|| self.missing_evidence(object)).or_else(|| self.doubt(object)).unwrap_or(Ground::Abandoned),
+            false => self
+                .by_design(object)
+                .or_else(|| self.missing_evidence(object))
+                .or_else(|| self.doubt(object))
+                .unwrap_or(Ground::Abandoned),
         };
         Judgement { ground, idle_since: Some(idle_since) }
     }
 
     fn by_design(&self, object: &Object) -> Option<Ground> {
-        let by_signature = || self.policy.signature(object).filter(|signature| signature.persistent).map(|_| Ground::PersistentSoftware);
+        let by_signature = || {
+            self.policy.signature(object).filter(|signature| signature.persistent).map(|_| Ground::PersistentSoftware)
+        };
         self.allowance(Rule::Orphan, object).map(Ground::Allowed).or_else(by_signature)
     }
 
     fn blind_spots_around(&self, object: &Object) -> impl Iterator<Item = BlindSpot> {
-        let own = self.scan.namespaces.get(&object.key.namespace).into_iter().flat_map(|namespace| &namespace.blind_spots);
+        let own =
+            self.scan.namespaces.get(&object.key.namespace).into_iter().flat_map(|namespace| &namespace.blind_spots);
         self.scan.host.blind_spots.iter().chain(own).copied()
     }
 
@@ -92,7 +99,9 @@ impl Scene<'_> {
             return Some(Ground::Blind(spot));
         }
         let is_foreign = match &object.detail {
-            Detail::Queue(q) => (q.send_time.is_some() && q.lspid.is_none()) || (q.receive_time.is_some() && q.lrpid.is_none()),
+            Detail::Queue(q) => {
+                (q.send_time.is_some() && q.lspid.is_none()) || (q.receive_time.is_some() && q.lrpid.is_none())
+            }
             Detail::Segment(s) => s.cpid.is_none() || (s.attach_time.is_some() && s.lpid.is_none()),
             Detail::Set(set) if set.members.is_none() => return Some(Ground::Blind(BlindSpot::SemaphoreValues)),
             Detail::Set(set) => set.operation_time.is_some() && set.members().iter().all(|member| member.pid.is_none()),
@@ -105,7 +114,10 @@ impl Scene<'_> {
         match &object.detail {
             Detail::Segment(_) => None,
             Detail::File(file) if file.name.as_bytes().contains(&b'/') => Some(Ground::PlainFile),
-            Detail::File(_) => self.blind_spots_around(object).any(|spot| spot == BlindSpot::ProtectedProcesses).then_some(Ground::ProtectedProcess),
+            Detail::File(_) => self
+                .blind_spots_around(object)
+                .any(|spot| spot == BlindSpot::ProtectedProcesses)
+                .then_some(Ground::ProtectedProcess),
             _ if object.perm.key == IpcKey::PRIVATE => self.heir(object).map(Ground::Heir),
             _ => self.admitted(object).map(|owner| Ground::Admitted(owner.key.uid, owner.oldest)),
         }
@@ -116,7 +128,9 @@ impl Scene<'_> {
         let owner = self.scan.owners.get(&OwnerKey { namespace: object.key.namespace, uid: object.perm.uid })?;
         // A change time from before the boot shows that the clock has been set since, and says nothing about order.
         let made = object.change_time.map(UnixSeconds::latest).filter(|&made| made >= self.scan.host.booted);
-        let was_there = |id: &ProcessId| self.scan.processes.get(id).zip(made).is_none_or(|(process, made)| process.started <= made);
+        let was_there = |id: &ProcessId| {
+            self.scan.processes.get(id).zip(made).is_none_or(|(process, made)| process.started <= made)
+        };
         let parents = owner.parents.iter().filter(|parent| parent.uid == object.perm.cuid).map(|parent| parent.process);
         std::iter::once(owner.oldest).chain(parents).find(was_there)
     }
@@ -133,6 +147,11 @@ impl Scene<'_> {
             mode.permissions() & bits != 0
         };
         let namespace = object.key.namespace;
-        self.scan.owners.get(&OwnerKey { namespace, uid }).into_iter().chain(self.scan.owners.range(namespace, |key| key.namespace)).find(is_let_in)
+        self.scan
+            .owners
+            .get(&OwnerKey { namespace, uid })
+            .into_iter()
+            .chain(self.scan.owners.range(namespace, |key| key.namespace))
+            .find(is_let_in)
     }
 }

@@ -52,7 +52,10 @@ pub static SCHEMA: LazyLock<Vec<Field>> = LazyLock::new(|| {
 });
 
 fn fields_of(files: &[FileDescriptorProto], name: &str, count: &mut usize) -> Vec<Field> {
-    let message = files.iter().flat_map(|file| &file.message_type).find(|message| name.rsplit('.').next() == Some(message.name()));
+    let message = files
+        .iter()
+        .flat_map(|file| &file.message_type)
+        .find(|message| name.rsplit('.').next() == Some(message.name()));
     let fields = message.iter().flat_map(|message| &message.field).map(|field| {
         let basis = match field.r#type() {
             Type::Message => Basis::Message,
@@ -93,7 +96,8 @@ pub fn flatten(mut message: &[u8], fields: &[Field], parent: Option<u16>, sink: 
         });
     }
     for field in fields {
-        let mut values = present.iter().filter(|(number, _)| *number == field.number).map(|&(_, value)| value).peekable();
+        let mut values =
+            present.iter().filter(|(number, _)| *number == field.number).map(|&(_, value)| value).peekable();
         if values.peek().is_none() && field.is_plain {
             sink.cell(field, parent, Value::Number(0));
         }
@@ -116,7 +120,12 @@ pub fn flatten(mut message: &[u8], fields: &[Field], parent: Option<u16>, sink: 
 }
 
 /// Appends the protobuf form of a record to `out`. Lists come out unpacked, which every protobuf reader accepts.
-pub fn rebuild(cells: impl Iterator<Item = (u16, u64)>, columns: &[Column], strings: &[Vec<u8>], out: &mut Vec<u8>) -> Option<()> {
+pub fn rebuild(
+    cells: impl Iterator<Item = (u16, u64)>,
+    columns: &[Column],
+    strings: &[Vec<u8>],
+    out: &mut Vec<u8>,
+) -> Option<()> {
     /// A message's length is known only at its end, so it is written as a varint padded to this width.
     const LENGTH_BYTES: usize = 4;
     let close = |out: &mut Vec<u8>, start: usize| {
@@ -138,7 +147,9 @@ pub fn rebuild(cells: impl Iterator<Item = (u16, u64)>, columns: &[Column], stri
                 open.push((id, out.len()));
             }
             Basis::Bytes => {
-                let string = value.checked_sub(1).map_or(Some(&[][..]), |index| Some(strings.get(usize::try_from(index).ok()?)?))?;
+                let string = value
+                    .checked_sub(1)
+                    .map_or(Some(&[][..]), |index| Some(strings.get(usize::try_from(index).ok()?)?))?;
                 encode_key(column.number, WireType::LengthDelimited, out);
                 encode_varint(string.len() as u64, out);
                 out.extend_from_slice(string);

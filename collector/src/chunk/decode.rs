@@ -32,7 +32,8 @@ impl Decoder {
 
     /// The times of the frames that have not been read.
     pub fn times(&self) -> impl Iterator<Item = Timestamp> {
-        let (mut bytes, mut time, mut step) = (self.streams.remaining(Stream::Times), self.context.time_ms, self.context.time_step_ms);
+        let (mut bytes, mut time, mut step) =
+            (self.streams.remaining(Stream::Times), self.context.time_ms, self.context.time_step_ms);
         std::iter::from_fn(move || {
             step = step.wrapping_add(unzigzag(prost::encoding::decode_varint(&mut bytes).ok()?));
             time = time.wrapping_add(step);
@@ -52,7 +53,8 @@ impl Decoder {
 
     /// The state after the frames read so far.
     pub fn snapshot(&self) -> Result<Snapshot, Damaged> {
-        let put = (0..self.context.rows.len()).filter_map(|slot| self.record(slot).transpose()).collect::<Result<_, _>>()?;
+        let put =
+            (0..self.context.rows.len()).filter_map(|slot| self.record(slot).transpose()).collect::<Result<_, _>>()?;
         Ok(Changes { time: Timestamp::from_millis(self.context.time_ms), full: true, put, removed: Vec::new() }.into())
     }
 
@@ -61,7 +63,8 @@ impl Decoder {
         let Some(row) = &rows[slot] else { return Ok(None) };
         let mut bytes = Vec::with_capacity(4 * row.values.len() + 64);
         let cells = shapes[row.shape].iter().copied().zip(row.values.iter().copied());
-        cells::rebuild(cells, columns, strings, &mut bytes).ok_or_else(|| Damaged::new("a record cannot be rebuilt"))?;
+        cells::rebuild(cells, columns, strings, &mut bytes)
+            .ok_or_else(|| Damaged::new("a record cannot be rebuilt"))?;
         Ok(pb::Record::decode(&bytes[..]).map_err(Invalid::from)?.record.map(Record::from_wire).transpose()?)
     }
 
@@ -163,7 +166,8 @@ impl Decoder {
         let id = number(known.min(COLUMNS))?;
         if id == known {
             let parent = number(known)?.checked_sub(1).map(|parent| parent as u16);
-            let (number, basis) = (number(LARGEST_FIELD_NUMBER)?.max(1) as u32, Basis::ALL[number(Basis::ALL.len() - 1)?]);
+            let (number, basis) =
+                (number(LARGEST_FIELD_NUMBER)?.max(1) as u32, Basis::ALL[number(Basis::ALL.len() - 1)?]);
             self.context.columns.push(Column { parent, number, basis });
             self.context.column_values.push(0);
         }

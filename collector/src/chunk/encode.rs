@@ -92,7 +92,8 @@ impl Encoder {
     }
 
     pub fn is_full(&self) -> bool {
-        self.context.frames >= FRAMES || self.streams.total_bytes() - self.snapshot_bytes >= CHANGE_BYTES.max(4 * self.snapshot_bytes)
+        self.context.frames >= FRAMES
+            || self.streams.total_bytes() - self.snapshot_bytes >= CHANGE_BYTES.max(4 * self.snapshot_bytes)
     }
 
     /// The first frame of a chunk must be full, and the others must each be a difference with no key twice.
@@ -101,11 +102,13 @@ impl Encoder {
         self.streams.put(Stream::Times, zigzag(step.wrapping_sub(self.context.time_step_ms)));
         (self.context.time_ms, self.context.time_step_ms) = (changes.time.millis(), step);
 
-        let mut removed: Vec<_> = changes.removed.iter().filter_map(|key| self.slots.remove(&Some(key.clone()))).collect();
+        let mut removed: Vec<_> =
+            changes.removed.iter().filter_map(|key| self.slots.remove(&Some(key.clone()))).collect();
         removed.sort_unstable();
         let first_new = self.context.rows.len();
         let mut new_slots = first_new..;
-        let mut slot_of = |record: &Record| *self.slots.entry(record.key()).or_insert_with(|| new_slots.next().unwrap_or_default());
+        let mut slot_of =
+            |record: &Record| *self.slots.entry(record.key()).or_insert_with(|| new_slots.next().unwrap_or_default());
         let mut put: Vec<_> = changes.put.iter().map(|record| (slot_of(record), record)).collect();
         put.sort_by_key(|&(slot, _)| slot);
         let changed: Vec<_> = put.iter().map(|&(slot, _)| slot).take_while(|&slot| slot < first_new).collect();
@@ -136,7 +139,8 @@ impl Encoder {
 
     fn put_record(&mut self, slot: usize, record: &Record) -> Result<(), Damaged> {
         self.shape.clear();
-        cells::flatten(&record.to_message().encode_to_vec(), &SCHEMA, None, self).ok_or_else(|| Damaged::new("a record has a fixed-width field"))?;
+        cells::flatten(&record.to_message().encode_to_vec(), &SCHEMA, None, self)
+            .ok_or_else(|| Damaged::new("a record has a fixed-width field"))?;
         let values = std::mem::take(&mut self.values);
         let known_shape = self.shapes.get(&self.shape).copied();
         let shape = known_shape.unwrap_or_else(|| {
@@ -145,7 +149,8 @@ impl Encoder {
             self.context.shapes.len() - 1
         });
         let mut baseline = self.context.baseline(slot, shape);
-        let pattern = Pattern { shape, changed: (0..values.len()).filter(|&cell| values[cell] != baseline[cell]).collect() };
+        let pattern =
+            Pattern { shape, changed: (0..values.len()).filter(|&cell| values[cell] != baseline[cell]).collect() };
         self.put_pattern(&pattern, known_shape.is_none());
 
         let mut clock = self.context.scan_second();
@@ -197,7 +202,8 @@ impl Encoder {
                 define(id);
                 if id == self.defined_columns {
                     let Column { parent, number, basis } = self.context.columns[id];
-                    [parent.map_or(0, |parent| usize::from(parent) + 1), number as usize, basis as usize].map(&mut define);
+                    [parent.map_or(0, |parent| usize::from(parent) + 1), number as usize, basis as usize]
+                        .map(&mut define);
                     self.defined_columns += 1;
                 }
             }

@@ -84,13 +84,20 @@ impl Context {
     /// The values that the cells of a record of `shape` in `slot` have unless they change. Takes the old row out.
     fn baseline(&mut self, slot: usize, shape: usize) -> Vec<u64> {
         let columns = &self.shapes[shape];
-        let old = self.rows.get_mut(slot).and_then(Option::take).or_else(|| self.templates.get(&columns.first().copied()).cloned());
+        let old = self
+            .rows
+            .get_mut(slot)
+            .and_then(Option::take)
+            .or_else(|| self.templates.get(&columns.first().copied()).cloned());
         match old {
             Some(old) if old.shape == shape => old.values,
             Some(old) => {
                 // The nth cell of a column takes the value of that column's nth cell before.
                 let mut by_column = vec![std::collections::VecDeque::new(); self.columns.len()];
-                self.shapes[old.shape].iter().zip(old.values).for_each(|(&column, value)| by_column[usize::from(column)].push_back(value));
+                self.shapes[old.shape]
+                    .iter()
+                    .zip(old.values)
+                    .for_each(|(&column, value)| by_column[usize::from(column)].push_back(value));
                 columns.iter().map(|&column| by_column[usize::from(column)].pop_front().unwrap_or(0)).collect()
             }
             None => vec![0; columns.len()],

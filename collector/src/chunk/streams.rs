@@ -82,7 +82,10 @@ impl Streams {
 
     /// A number no greater than `limit`.
     pub fn take_up_to(&mut self, stream: Stream, limit: usize) -> Result<usize, Damaged> {
-        usize::try_from(self.take(stream)?).ok().filter(|&value| value <= limit).ok_or_else(|| Damaged::new("a number is out of range"))
+        usize::try_from(self.take(stream)?)
+            .ok()
+            .filter(|&value| value <= limit)
+            .ok_or_else(|| Damaged::new("a number is out of range"))
     }
 
     /// The length of a list of definitions, each of which takes at least a byte.
@@ -107,7 +110,9 @@ impl Streams {
 
     pub fn pack(&self) -> std::io::Result<Vec<u8>> {
         let mut header = Vec::new();
-        std::iter::once(self.0.len()).chain(self.0.iter().map(|(bytes, _)| bytes.len())).for_each(|length| encode_varint(length as u64, &mut header));
+        std::iter::once(self.0.len())
+            .chain(self.0.iter().map(|(bytes, _)| bytes.len()))
+            .for_each(|length| encode_varint(length as u64, &mut header));
         let mut encoder = zstd::Encoder::new(vec![VERSION], LEVEL)?;
         encoder.include_checksum(true)?;
         encoder.set_pledged_src_size(Some((header.len() + self.total_bytes()) as u64))?;
@@ -132,14 +137,20 @@ impl Streams {
             return Err(Damaged::new("its format is unknown to this version"));
         };
         let mut content = Vec::new();
-        let read = zstd::Decoder::with_buffer(packed).and_then(|decoder| decoder.take(CONTENT_BYTES).read_to_end(&mut content));
+        let read = zstd::Decoder::with_buffer(packed)
+            .and_then(|decoder| decoder.take(CONTENT_BYTES).read_to_end(&mut content));
         read.map_err(|error| Damaged(error.to_string()))?;
         Self::split(&content).ok_or_else(cut_short)
     }
 
     fn split(mut content: &[u8]) -> Option<Self> {
         let mut number = || usize::try_from(decode_varint(&mut content).ok()?).ok();
-        let lengths: Vec<_> = (0..number().filter(|&count| count <= usize::from(u16::MAX))?).map(|_| number()).collect::<Option<_>>()?;
-        lengths.into_iter().map(|length| Some((content.split_off(..length)?.to_vec(), 0))).collect::<Option<_>>().map(Self)
+        let lengths: Vec<_> =
+            (0..number().filter(|&count| count <= usize::from(u16::MAX))?).map(|_| number()).collect::<Option<_>>()?;
+        lengths
+            .into_iter()
+            .map(|length| Some((content.split_off(..length)?.to_vec(), 0)))
+            .collect::<Option<_>>()
+            .map(Self)
     }
 }

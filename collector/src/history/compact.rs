@@ -24,16 +24,29 @@ impl Draft {
         let mut encoder = Encoder::default();
         encoder.push(&state.to_full())?;
         let time = state.time;
-        Ok(Self { encoder, row: ChunkRow { first: position, last: position, first_time: time, min_time: time, max_time: time, content: Vec::new() } })
+        Ok(Self {
+            encoder,
+            row: ChunkRow {
+                first: position,
+                last: position,
+                first_time: time,
+                min_time: time,
+                max_time: time,
+                content: Vec::new(),
+            },
+        })
     }
 
     fn has_room_for(&self, time: Timestamp) -> bool {
-        !self.encoder.is_full() && self.row.max_time.since(time) <= JUMP_BACK && time.since(self.row.max_time) <= JUMP_AHEAD
+        !self.encoder.is_full()
+            && self.row.max_time.since(time) <= JUMP_BACK
+            && time.since(self.row.max_time) <= JUMP_AHEAD
     }
 
     pub fn push(&mut self, changes: &Changes) -> Result<()> {
         let row = &mut self.row;
-        (row.last, row.min_time, row.max_time) = (row.last.plus(1), row.min_time.min(changes.time), row.max_time.max(changes.time));
+        (row.last, row.min_time, row.max_time) =
+            (row.last.plus(1), row.min_time.min(changes.time), row.max_time.max(changes.time));
         Ok(self.encoder.push(changes)?)
     }
 
@@ -45,7 +58,8 @@ impl Draft {
 /// Extends the last chunk until it is full, and starts new ones. Returns false if another rewrite came first.
 pub async fn compact(store: &Store, host: HostId) -> Result<bool> {
     let mut tx = store.read().await?;
-    let (layout, open, frames) = (tx.layout(host).await?, tx.chunk(host, Position::MAX).await?, tx.frames(host, Position::MAX).await?);
+    let (layout, open, frames) =
+        (tx.layout(host).await?, tx.chunk(host, Position::MAX).await?, tx.frames(host, Position::MAX).await?);
     drop(tx);
     let Some(layout) = layout.filter(|_| !frames.is_empty()) else { return Ok(true) };
     let replaced = open.as_ref().map(|chunk| chunk.first);

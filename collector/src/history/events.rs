@@ -21,7 +21,8 @@ impl Matcher {
 
     /// By its name, the start of its container's id, or its inode number.
     pub fn is_meant(namespace: &Namespace, name: &str) -> bool {
-        let is_container = name.len() >= 12 && namespace.container.as_ref().is_some_and(|container| container.as_str().starts_with(name));
+        let is_container = name.len() >= 12
+            && namespace.container.as_ref().is_some_and(|container| container.as_str().starts_with(name));
         namespace.name.as_str() == name || is_container || name.parse() == Ok(namespace.inode)
     }
 
@@ -31,9 +32,15 @@ impl Matcher {
         (*kind == 0 || *kind == object.key.kind.number())
             && id.is_none_or(|id| id == object.key.id.0)
             && key.is_none_or(|key| key == object.perm.key.0 && !object.key.kind.is_posix())
-            && (name.is_empty() || object.file().is_some_and(|file| file.name.as_bytes() == name || file.name.to_text().as_str().as_bytes() == name))
-            && (namespace.is_empty() || scan.namespaces.get(&place).is_some_and(|place| Self::is_meant(place, namespace)))
-            && (owner.is_empty() || owner.parse() == Ok(uid.0) || scan.user_name(place, uid).is_some_and(|name| name.as_str() == owner))
+            && (name.is_empty()
+                || object.file().is_some_and(|file| {
+                    file.name.as_bytes() == name || file.name.to_text().as_str().as_bytes() == name
+                }))
+            && (namespace.is_empty()
+                || scan.namespaces.get(&place).is_some_and(|place| Self::is_meant(place, namespace)))
+            && (owner.is_empty()
+                || owner.parse() == Ok(uid.0)
+                || scan.user_name(place, uid).is_some_and(|name| name.as_str() == owner))
     }
 
     fn wants(&self, sort: EventType) -> bool {
@@ -46,11 +53,20 @@ fn last_actor<'a>(scan: &'a Snapshot, before: &Object, after: &'a Object) -> Opt
     let pid = match (&before.detail, &after.detail) {
         (Detail::Queue(a), Detail::Queue(b)) if a.send_time != b.send_time && b.send_time >= b.receive_time => b.lspid,
         (Detail::Queue(a), Detail::Queue(b)) if a.receive_time != b.receive_time => b.lrpid,
-        (Detail::Segment(a), Detail::Segment(b)) if (a.attach_time, a.detach_time) != (b.attach_time, b.detach_time) => b.lpid,
-        (Detail::Set(a), Detail::Set(b)) => b.members().iter().zip(a.members()).find(|(new, old)| (new.value, new.pid) != (old.value, old.pid))?.0.pid,
+        (Detail::Segment(a), Detail::Segment(b))
+            if (a.attach_time, a.detach_time) != (b.attach_time, b.detach_time) =>
+        {
+            b.lpid
+        }
+        (Detail::Set(a), Detail::Set(b)) => {
+            b.members().iter().zip(a.members()).find(|(new, old)| (new.value, new.pid) != (old.value, old.pid))?.0.pid
+        }
         _ => None,
     }?;
-    scan.linked(after).map(|(_, process)| process).filter(|process| process.id.pid == pid).max_by_key(|process| process.id)
+    scan.linked(after)
+        .map(|(_, process)| process)
+        .filter(|process| process.id.pid == pid)
+        .max_by_key(|process| process.id)
 }
 
 /// Applies `changes`, a difference, and returns the matching events in it.
@@ -58,9 +74,14 @@ pub fn apply_and_tell(state: &mut Snapshot, changes: Changes, matcher: &Matcher)
     let (mut removed, mut others) = (Vec::new(), Vec::new());
     for transition in transitions(state, &changes) {
         match transition {
-            Transition::Removed(object) if matcher.wants(EventType::Removed) && matcher.matches(state, object) => removed.push((object.key, object_view(state, object))),
+            Transition::Removed(object) if matcher.wants(EventType::Removed) && matcher.matches(state, object) => {
+                removed.push((object.key, object_view(state, object)))
+            }
             Transition::Created(object) if matcher.wants(EventType::Created) => others.push((object.key, None)),
-            Transition::Changed { before, after } if matcher.wants(EventType::Changed) && (matcher.matches(state, before) || matcher.matches(state, after)) => {
+            Transition::Changed { before, after }
+                if matcher.wants(EventType::Changed)
+                    && (matcher.matches(state, before) || matcher.matches(state, after)) =>
+            {
                 others.push((after.key, Some(before.clone())));
             }
             _ => {}
@@ -87,12 +108,18 @@ pub fn apply_and_tell(state: &mut Snapshot, changes: Changes, matcher: &Matcher)
         let object = state.objects.get(&key)?;
         match before {
             Some(before) => {
-                let changed = event(EventType::Changed, object_view(state, object), last_actor(state, &before, object), None);
+                let changed =
+                    event(EventType::Changed, object_view(state, object), last_actor(state, &before, object), None);
                 Some(pb::Event { before: Some(before.to_wire()), ..changed })
             }
             None => matcher.matches(state, object).then(|| {
                 let creator = object.linked(Relation::Creator).find_map(|id| state.processes.get(&id));
-                event(EventType::Created, object_view(state, object), creator, is_first.then_some(Circumstance::FirstScan))
+                event(
+                    EventType::Created,
+                    object_view(state, object),
+                    creator,
+                    is_first.then_some(Circumstance::FirstScan),
+                )
             }),
         }
     });

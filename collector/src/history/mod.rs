@@ -94,5 +94,9 @@ pub async fn gap_at(tx: &mut Tx, host: HostId, scan: &Scan, time: Timestamp) -> 
 pub async fn past(tx: &mut Tx, host: HostId, time: Timestamp) -> Result<Past> {
     let departures = tx.departures(host, time - Past::DEPARTURE_WINDOW, time, Past::DEPARTURES as u32).await?;
     let losses = tx.losses(host, time - Past::LOSS_WINDOW, time, Past::LOSSES as u32).await?;
-    Ok(Past { departures, losses: losses.into_iter().rev().map(Loss::from_event).collect::<Result<_, _>>()?, findings: Vec::new() })
+    Ok(Past {
+        departures,
+        losses: losses.into_iter().rev().map(Loss::from_event).collect::<Result<_, _>>()?,
+        findings: Vec::new(),
+    })
 }

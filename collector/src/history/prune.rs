@@ -11,7 +11,9 @@ use crate::store::{HostId, Result, Store};
 pub async fn prune(store: &Store, host: HostId, cutoff: Timestamp) -> Result<()> {
     compact(store, host).await?;
     let mut tx = store.read().await?;
-    let (Some(layout), Some(position)) = (tx.layout(host).await?, locate(&mut tx, host, cutoff).await?) else { return Ok(()) };
+    let (Some(layout), Some(position)) = (tx.layout(host).await?, locate(&mut tx, host, cutoff).await?) else {
+        return Ok(());
+    };
     let Some(old) = tx.chunk(host, position).await?.filter(|chunk| position <= chunk.last) else { return Ok(()) };
     let Some((state, mut rest)) = Source::open(&mut tx, host, position, position).await? else { return Ok(()) };
     drop(tx);

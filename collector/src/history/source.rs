@@ -21,11 +21,17 @@ pub struct Source {
 
 impl Source {
     /// The state at `position`, and a source of what follows it, up to `last` or the end of the chunk.
-    pub async fn open(tx: &mut Tx, host: HostId, position: Position, last: Position) -> Result<Option<(Snapshot, Self)>> {
+    pub async fn open(
+        tx: &mut Tx,
+        host: HostId,
+        position: Position,
+        last: Position,
+    ) -> Result<Option<(Snapshot, Self)>> {
         let chunk = tx.chunk(host, position).await?;
         let chunk_end = chunk.as_ref().map_or(Position::default(), |chunk| chunk.last);
         let mut frames = if position > chunk_end { tx.frames(host, last).await? } else { Vec::new() };
-        let unbroken = frames.iter().zip(1..).take_while(|(frame, step)| frame.position == chunk_end.plus(*step)).count();
+        let unbroken =
+            frames.iter().zip(1..).take_while(|(frame, step)| frame.position == chunk_end.plus(*step)).count();
         frames.truncate(unbroken);
         if position < Position::FIRST || position > chunk_end.plus(unbroken) {
             return Ok(None);
@@ -57,6 +63,10 @@ impl Source {
     }
 
     pub fn next_time(&self) -> Option<Timestamp> {
-        self.decoder.as_ref().and_then(|decoder| decoder.times().next()).or(self.frames.as_slice().first().map(|frame| frame.time))
+        self.decoder.as_ref().and_then(|decoder| decoder.times().next()).or(self
+            .frames
+            .as_slice()
+            .first()
+            .map(|frame| frame.time))
     }
 }

@@ -27,7 +27,11 @@ impl Walk {
         let changes = match self.source.next()? {
             Some(changes) => changes,
             None => {
-                let Some((next, source)) = Source::open(&mut store.read().await?, self.host, position, self.last).await? else { return Ok(None) };
+                let Some((next, source)) =
+                    Source::open(&mut store.read().await?, self.host, position, self.last).await?
+                else {
+                    return Ok(None);
+                };
                 self.source = source;
                 state.diff(&next)
             }

@@ -10,7 +10,7 @@ use tonic::{Request, Response, Status};
 
 use super::Caller;
 use crate::alerts;
-use crate::query::{Listing, listing, named_host};
+use crate::query::{Answer, listing, named_host};
 use crate::shared::Shared;
 use crate::store::Labels;
 
@@ -26,8 +26,11 @@ pub fn random_id() -> String {
 }
 
 fn check_labels(labels: &Labels) -> Result<(), Status> {
-    let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
-    let is_good = |(name, value): (&String, &String)| is_name(name) && name.len().max(value.len()) <= LABEL_BYTES && escape(value) == *value;
+    let is_name =
+        |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
+    let is_good = |(name, value): (&String, &String)| {
+        is_name(name) && name.len().max(value.len()) <= LABEL_BYTES && escape(value) == *value
+    };
     match labels.len() <= LABELS && labels.iter().all(is_good) {
         true => Ok(()),
         false => Err(Status::invalid_argument(format!(
@@ -37,7 +40,11 @@ fn check_labels(labels: &Labels) -> Result<(), Status> {
 }
 
 impl AdminService {
-    async fn shut_out_host(&self, request: Request<pb::NameRequest>, forget: bool) -> Result<Response<pb::Done>, Status> {
+    async fn shut_out_host(
+        &self,
+        request: Request<pb::NameRequest>,
+        forget: bool,
+    ) -> Result<Response<pb::Done>, Status> {
         let mut tx = self.0.store.write().await?;
         let mut host = named_host(&mut tx, &request.get_ref().name).await?;
         tx.revoke(true, &host.name).await?;
@@ -55,11 +62,14 @@ impl AdminService {
 
 #[tonic::async_trait]
 impl Admin for AdminService {
-    type ListTokensStream = Listing<pb::Token>;
-    type ListUsersStream = Listing<pb::User>;
-    type ListActionsStream = Listing<pb::Action>;
+    type ListTokensStream = Answer<pb::Token>;
+    type ListUsersStream = Answer<pb::User>;
+    type ListActionsStream = Answer<pb::Action>;
 
-    async fn create_token(&self, request: Request<pb::CreateTokenRequest>) -> Result<Response<pb::CreateTokenResponse>, Status> {
+    async fn create_token(
+        &self,
+        request: Request<pb::CreateTokenRequest>,
+    ) -> Result<Response<pb::CreateTokenResponse>, Status> {
         let caller = Caller::of(&request)?;
         let pb::CreateTokenRequest { role, name, uses, ttl_ms, labels, addresses } = request.into_inner();
         let role = Role::from_number(role).ok_or_else(|| Status::invalid_argument("a token needs a role"))?;
@@ -68,9 +78,15 @@ impl Admin for AdminService {
             name.parse::<HostName>().map_err(Status::invalid_argument)?;
         }
         if uses == 0 || ttl_ms == 0 || addresses.len() > ADDRESSES {
-            return Err(Status::invalid_argument(format!("a token needs at least one use and some time to live, and at most {ADDRESSES} addresses")));
+            return Err(Status::invalid_argument(format!(
+                "a token needs at least one use and some time to live, and at most {ADDRESSES} addresses"
+            )));
         }
-        let addresses: Vec<_> = addresses.iter().map(|address| address.parse()).collect::<Result<_, String>>().map_err(Status::invalid_argument)?;
+        let addresses: Vec<_> = addresses
+            .iter()
+            .map(|address| address.parse())
+            .collect::<Result<_, String>>()
+            .map_err(Status::invalid_argument)?;
         let mut secret = [0; 24];
         aws_lc_rs::rand::fill(&mut secret).map_err(|_| Status::internal("cannot get random bytes"))?;
         let addresses = if addresses.is_empty() { self.0.addresses.clone() } else { addresses };
@@ -79,7 +95,17 @@ impl Admin for AdminService {
         let now = Timestamp::now();
         let (id, expires_ms) = (random_id(), (now + Duration::from_millis(ttl_ms)).millis());
         let subject = format!("{id}, for {uses} × {role} {name}");
-        let details = pb::Token { id, role: role.number(), name, uses_left: uses, created_ms: now.millis(), expires_ms, revoked: false, labels, created_by: caller.name.to_string() };
+        let details = pb::Token {
+            id,
+            role: role.number(),
+            name,
+            uses_left: uses,
+            created_ms: now.millis(),
+            expires_ms,
+            revoked: false,
+            labels,
+            created_by: caller.name.to_string(),
+        };
         let mut tx = self.0.store.write().await?;
         tx.add_token(details.clone(), sha256(&secret).to_vec()).await?;
         tx.log(&caller.name, "create-token", subject.trim_end()).await?;
@@ -125,7 +151,10 @@ impl Admin for AdminService {
         Ok(Response::new(pb::Done {}))
     }
 
-    async fn list_actions(&self, _: Request<pb::ListActionsRequest>) -> Result<Response<Self::ListActionsStream>, Status> {
+    async fn list_actions(
+        &self,
+        _: Request<pb::ListActionsRequest>,
+    ) -> Result<Response<Self::ListActionsStream>, Status> {
         Ok(listing(self.0.store.read().await?.actions().await?))
     }
 }

@@ -8,7 +8,10 @@ use ipcaudit_proto::access::{self, Address, COLLECTOR_NAME, Secret, SiteFiles, s
 use ipcaudit_proto::files;
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb;
-use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose, PublicKeyData,
+};
 use rustls::sign::CertifiedKey;
 
 use crate::store::Store;
@@ -35,7 +38,9 @@ impl AuthorityFiles {
     pub fn read(data_dir: &Path) -> anyhow::Result<Option<Self>> {
         let [certificate, key] = Self::paths(data_dir);
         match certificate.exists() {
-            true => Ok(Some(Self { certificate: files::read_text(&certificate)?, key: files::read_text(&key)?.into() })),
+            true => {
+                Ok(Some(Self { certificate: files::read_text(&certificate)?, key: files::read_text(&key)?.into() }))
+            }
             false => Ok(None),
         }
     }
@@ -48,7 +53,8 @@ impl AuthorityFiles {
     }
 
     fn generate() -> Result<Self, rcgen::Error> {
-        let (key, mut params) = (KeyPair::generate()?, params(&format!("ipcaudit CA {}", super::random_id()), CA_LIFETIME));
+        let (key, mut params) =
+            (KeyPair::generate()?, params(&format!("ipcaudit CA {}", super::random_id()), CA_LIFETIME));
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         Ok(Self { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem().into() })
@@ -103,7 +109,9 @@ pub struct Authority {
 impl Authority {
     pub fn new(own: &AuthorityFiles, site: Option<SiteFiles>, lifetime: Duration) -> anyhow::Result<Self> {
         access::certified_key(&own.certificate, &own.key).context("ca.pem and ca.key are not usable")?;
-        let issuer = KeyPair::from_pem(own.key.expose()).and_then(|key| Issuer::from_ca_cert_pem(&own.certificate, key)).context("ca.pem and ca.key are not usable")?;
+        let issuer = KeyPair::from_pem(own.key.expose())
+            .and_then(|key| Issuer::from_ca_cert_pem(&own.certificate, key))
+            .context("ca.pem and ca.key are not usable")?;
         let site_pem = site.as_ref().map(|site| site.read(Vec::new())).transpose()?.map(|profile| profile.ca);
         let fingerprint = sha256(&access::certificates(site_pem.as_ref().unwrap_or(&own.certificate), "the CA")?[0]);
         Ok(Self { issuer, own_pem: own.certificate.clone(), site, site_pem, fingerprint, lifetime })
@@ -137,7 +145,8 @@ impl Authority {
             Some(site) => site.read(Vec::new()).map(|profile| (profile.certificate, profile.key))?,
             None => {
                 let own = [COLLECTOR_NAME, "localhost", "127.0.0.1", "::1"].map(str::to_owned);
-                let names: std::collections::BTreeSet<_> = addresses.iter().map(|address| address.host().to_str().into_owned()).chain(own).collect();
+                let names: std::collections::BTreeSet<_> =
+                    addresses.iter().map(|address| address.host().to_str().into_owned()).chain(own).collect();
                 let (key, mut params) = (KeyPair::generate()?, params("ipcaudit collector", self.lifetime));
                 params.subject_alt_names = CertificateParams::new(Vec::from_iter(names))?.subject_alt_names;
                 params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];

@@ -28,19 +28,33 @@ pub struct Caller {
 }
 
 pub(super) fn principal(name: &HostName, role: Role, public_key_der: &[u8]) -> Principal {
-    Principal { is_agent: role == Role::Agent, folded_name: name.folded(), fingerprint: sha256(public_key_der).to_vec() }
+    Principal {
+        is_agent: role == Role::Agent,
+        folded_name: name.folded(),
+        fingerprint: sha256(public_key_der).to_vec(),
+    }
 }
 
 impl Caller {
     /// The one that the gate let in.
     pub fn of<T>(request: &Request<T>) -> Result<Arc<Self>, Status> {
-        request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("this call needs a client certificate"))
+        request
+            .extensions()
+            .get()
+            .cloned()
+            .ok_or_else(|| Status::unauthenticated("this call needs a client certificate"))
     }
 
     fn next_step(&self) -> String {
         match self.role {
-            Role::Agent => format!("to enrol it again, delete its agent.profile and use a token from `ipcaudit token create --host {}`", self.name),
-            role => format!("ask an admin for a token from `ipcaudit token create --role {role} --user {}`, and run `ipcaudit login`", self.name),
+            Role::Agent => format!(
+                "to enrol it again, delete its agent.profile and use a token from `ipcaudit token create --host {}`",
+                self.name
+            ),
+            role => format!(
+                "ask an admin for a token from `ipcaudit token create --role {role} --user {}`, and run `ipcaudit login`",
+                self.name
+            ),
         }
     }
 
@@ -101,9 +115,15 @@ impl Verifier {
 
     /// An expired certificate is verified as of its last second. The gate then decides what it may still do.
     pub fn identify(&self, chain: &[CertificateDer<'_>]) -> Result<Caller, Status> {
-        let refuse = |problem: &str| Status::unauthenticated(format!("{problem}\nget a token from this collector with `ipcaudit token create`, and enrol with it"));
-        let (leaf, intermediates) = chain.split_first().ok_or_else(|| refuse("this call needs a client certificate"))?;
-        let (_, parsed) = x509_parser::parse_x509_certificate(leaf).map_err(|_| refuse("the client certificate cannot be read"))?;
+        let refuse = |problem: &str| {
+            Status::unauthenticated(format!(
+                "{problem}\nget a token from this collector with `ipcaudit token create`, and enrol with it"
+            ))
+        };
+        let (leaf, intermediates) =
+            chain.split_first().ok_or_else(|| refuse("this call needs a client certificate"))?;
+        let (_, parsed) =
+            x509_parser::parse_x509_certificate(leaf).map_err(|_| refuse("the client certificate cannot be read"))?;
         let expires = Timestamp::from_millis(parsed.validity().not_after.timestamp().saturating_mul(1000));
         let time = UnixTime::since_unix_epoch(Timestamp::now().min(expires).since(Timestamp::MIN));
         let verify = |verifier: &Arc<dyn ClientCertVerifier>| verifier.verify_client_cert(leaf, intermediates, time);
@@ -112,12 +132,16 @@ impl Verifier {
             (Err(_), Some(site)) => verify(site).map(|_| true),
             (Err(error), None) => Err(error),
         };
-        let is_from_site = is_from_site.map_err(|error| refuse(&format!("the client certificate is not from this collector's CA, or not valid: {error}")))?;
+        let is_from_site = is_from_site.map_err(|error| {
+            refuse(&format!("the client certificate is not from this collector's CA, or not valid: {error}"))
+        })?;
 
         let subject = parsed.subject();
         let name = subject.iter_common_name().next().and_then(|name| name.as_str().ok()?.parse::<HostName>().ok());
         let role = subject.iter_organizational_unit().find_map(|unit| unit.as_str().ok()?.parse::<Role>().ok());
-        let (name, role) = name.zip(role).ok_or_else(|| refuse("the client certificate needs a name as its CN, and agent, reader or admin as its OU"))?;
+        let (name, role) = name.zip(role).ok_or_else(|| {
+            refuse("the client certificate needs a name as its CN, and agent, reader or admin as its OU")
+        })?;
         Ok(Caller { principal: principal(&name, role, parsed.public_key().raw), name, role, expires, is_from_site })
     }
 }

@@ -13,14 +13,21 @@ use crate::store::Labels;
 pub const ADMIN_PROFILE: &str = "admin.profile";
 
 /// Writes the profile if it is missing or out of date. A revoked one is replaced only with `may_replace`.
-pub async fn write_admin_profile(shared: &Shared, data_dir: &Path, addresses: &[Address], may_replace: bool) -> anyhow::Result<()> {
+pub async fn write_admin_profile(
+    shared: &Shared,
+    data_dir: &Path,
+    addresses: &[Address],
+    may_replace: bool,
+) -> anyhow::Result<()> {
     let (path, name) = (data_dir.join(ADMIN_PROFILE), "admin".parse::<HostName>().map_err(anyhow::Error::msg)?);
     let holder = |key: &KeyPair| principal(&name, Role::Admin, &key.subject_public_key_info());
     let old = Profile::read(&path).ok();
     let mut tx = shared.store.write().await?;
     let mut key = old.as_ref().and_then(|old| KeyPair::from_pem(old.key.expose()).ok());
     if let Some(old_key) = &key {
-        let is_current = old.is_some_and(|old| old.collector == addresses && old.ca == shared.authority.server_ca_pem() && !old.renewal_is_due());
+        let is_current = old.is_some_and(|old| {
+            old.collector == addresses && old.ca == shared.authority.server_ca_pem() && !old.renewal_is_due()
+        });
         match tx.key(&holder(old_key)).await? {
             Some((false, _)) if is_current => return Ok(()),
             Some((false, _)) => {}
@@ -42,5 +49,6 @@ pub async fn write_admin_profile(shared: &Shared, data_dir: &Path, addresses: &[
         }
     };
     tx.commit().await?;
-    Ok(Profile::issued(addresses.to_vec(), shared.authority.issue(&name, Role::Admin, &key)?, key.serialize_pem()).write(&path)?)
+    Ok(Profile::issued(addresses.to_vec(), shared.authority.issue(&name, Role::Admin, &key)?, key.serialize_pem())
+        .write(&path)?)
 }

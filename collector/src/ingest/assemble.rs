@@ -54,9 +54,17 @@ impl Assembler {
                 false => Err(Invalid::new(format!("it is larger than {} MiB", FRAME_BYTES >> 20))),
             };
             if joined.is_err() || !part.more {
-                return Ok(Frame { cursor, changes: joined.map(|()| changes), age_ms: part.age_ms, after_damage, behind: part.behind });
+                return Ok(Frame {
+                    cursor,
+                    changes: joined.map(|()| changes),
+                    age_ms: part.age_ms,
+                    after_damage,
+                    behind: part.behind,
+                });
             }
-            let next = timeout_at(deadline, self.part()).await.map_err(|_| Status::deadline_exceeded("a scan took over 5 minutes to arrive"))??;
+            let next = timeout_at(deadline, self.part())
+                .await
+                .map_err(|_| Status::deadline_exceeded("a scan took over 5 minutes to arrive"))??;
             part = next.ok_or_else(|| Status::unavailable("the stream ended within a scan"))?;
             if (part.epoch, part.sequence) != (cursor.epoch, cursor.sequence) {
                 (changes, bytes) = Default::default();

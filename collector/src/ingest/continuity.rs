@@ -14,7 +14,9 @@ const HASH_BYTES: usize = 16;
 #[derive(Debug, PartialEq)]
 pub enum Decision {
     /// With whether its sequence numbers go on from the stored one.
-    Accept { is_continuous: bool },
+    Accept {
+        is_continuous: bool,
+    },
     /// It may be a copy or a rollback. If the stored history moves on from this claim, it is a copy.
     Wait(pb::Claim),
     Clone(pb::Claim),
@@ -37,7 +39,9 @@ pub fn decide(host: &HostRow, resume: &pb::Resume, idle_for: Duration, now: Time
         _ if head.cursor.is_none() => Decision::Accept { is_continuous: false },
         (_, Some(earlier)) if earlier.position != claim.position => Decision::Clone(claim),
         (Continuity::Forgotten, _) if !host.connected || is_silent => Decision::Accept { is_continuous: false },
-        (_, Some(_)) if is_silent && now.since(head.last_heard.max(outage.ended)) >= TAKEOVER.min(idle_for) => Decision::Accept { is_continuous: false },
+        (_, Some(_)) if is_silent && now.since(head.last_heard.max(outage.ended)) >= TAKEOVER.min(idle_for) => {
+            Decision::Accept { is_continuous: false }
+        }
         (_, earlier) => Decision::Wait(earlier.unwrap_or(claim)),
     }
 }

@@ -5,19 +5,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipcaudit_proto::limits;
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb;
 use ipcaudit_proto::wire::{Invalid, Wire};
 use prost::Message;
 
-use crate::audit::{Departure, Loss, Past, Policy, Scene, Shape, creator_program};
+use crate::audit::{Departure, Loss, Past, Policy, Scene, Shape, creator_program, rules};
 use crate::store::{Append, Audited, FrameRow, HostRow, Lifetime, Position};
 
 /// A scan dated further ahead would stand in the way of every later one, and is dated by its arrival instead.
 const FUTURE: Duration = Duration::from_secs(86_400);
-/// A host is silent after three intervals and this.
-const SILENCE_MARGIN: Duration = Duration::from_secs(10);
 
 pub struct Frame {
     pub cursor: pb::Cursor,
@@ -69,7 +66,8 @@ impl Ledger {
         let head = &mut self.host.head;
         let dropped = skipped.max(after_damage.into()) + u64::from(stored.is_err());
         if dropped > 0 {
-            let (position, time) = if stored.is_ok() { (head.position, self.state.time) } else { (head.position.plus(1), now) };
+            let (position, time) =
+                if stored.is_ok() { (head.position, self.state.time) } else { (head.position.plus(1), now) };
             self.pending.gaps.push((position, time, dropped.min(u32::MAX.into())));
             head.dropped_scans = head.dropped_scans.saturating_add(dropped);
         }
@@ -81,7 +79,8 @@ impl Ledger {
         let host_clock = Timestamp::from_millis(changes.time.millis().saturating_add(age_ms));
         let is_redated = changes.time.since(now) > FUTURE;
         if is_redated {
-            changes.time = Timestamp::from_millis(now.millis().saturating_sub(age_ms.clamp(0, FUTURE.as_millis() as i64)));
+            changes.time =
+                Timestamp::from_millis(now.millis().saturating_sub(age_ms.clamp(0, FUTURE.as_millis() as i64)));
         }
         let mut changes = self.normalise(changes, is_redated);
         let position = self.host.head.position.plus(1);
@@ -99,8 +98,18 @@ impl Ledger {
                     taken.extend((is_same_boot && !object.links.is_empty()).then(|| object.clone()));
                 }
                 Transition::Changed { before, after } => {
-                    touched.extend(((before.perm.uid, before.file().map(|file| &file.name)) != (after.perm.uid, after.file().map(|file| &file.name))).then_some(after.key));
-                    taken.extend(after.file().zip(before.file()).is_some_and(|(now, then)| now.unlinked && !then.unlinked).then(|| before.clone()));
+                    touched.extend(
+                        ((before.perm.uid, before.file().map(|file| &file.name))
+                            != (after.perm.uid, after.file().map(|file| &file.name)))
+                            .then_some(after.key),
+                    );
+                    taken.extend(
+                        after
+                            .file()
+                            .zip(before.file())
+                            .is_some_and(|(now, then)| now.unlinked && !then.unlinked)
+                            .then(|| before.clone()),
+                    );
                 }
             }
         }
@@ -109,12 +118,23 @@ impl Ledger {
         state.check()?;
 
         let ended = ended.into_iter().map(|life| {
-            let remover = state.removals.get(&life.key).and_then(|removal| state.processes.get(&removal.by)?.comm.clone());
+            let remover =
+                state.removals.get(&life.key).and_then(|removal| state.processes.get(&removal.by)?.comm.clone());
             Lifetime { removed: Some((position, state.time)), remover, ..life }
         });
-        for life in ended.chain(touched.iter().filter_map(|key| state.objects.get(key)).map(|object| lifetime(state, object, position))) {
+        for life in ended.chain(
+            touched.iter().filter_map(|key| state.objects.get(key)).map(|object| lifetime(state, object, position)),
+        ) {
             let Lifetime { key, uid, shape, first_seen, .. } = life;
-            let departure = |(_, removed)| Departure { namespace: key.namespace, kind: key.kind, uid, shape, creator: life.creator.clone(), first_seen, removed };
+            let departure = |(_, removed)| Departure {
+                namespace: key.namespace,
+                kind: key.kind,
+                uid,
+                shape,
+                creator: life.creator.clone(),
+                first_seen,
+                removed,
+            };
             self.past.departures.extend(life.removed.map(departure));
             let created = self.lifetimes.get(&(key, first_seen)).map_or(position, |earlier| earlier.created);
             self.lifetimes.insert((key, first_seen), Lifetime { created, ..life });
@@ -126,8 +146,9 @@ impl Ledger {
         self.past.trim(state.time);
         self.pending.frames.push(FrameRow { position, time: state.time, data });
         let head = &mut self.host.head;
-        (head.position, head.last_scan, head.clock_skew_ms) = (position, Some(state.time), Some(host_clock.millis() - now.millis()));
-        (head.last_heard, head.silent_at) = (now, now + state.host.interval.min(limits::INTERVAL) * 3 + SILENCE_MARGIN);
+        (head.position, head.last_scan, head.clock_skew_ms) =
+            (position, Some(state.time), Some(host_clock.millis() - now.millis()));
+        (head.last_heard, head.silent_at) = (now, now + rules::host::patience(state));
         Ok(())
     }
 
@@ -142,10 +163,13 @@ impl Ledger {
         for record in &mut changes.put {
             match record {
                 Record::Host(host) => host.redated = is_redated,
-                Record::Table(table) if is_same_boot => table.used |= before.tables.get(&table.key).is_some_and(|old| old.used),
+                Record::Table(table) if is_same_boot => {
+                    table.used |= before.tables.get(&table.key).is_some_and(|old| old.used)
+                }
                 Record::Object(object) => {
                     let old = before.objects.get(&object.key).filter(|old| is_same_boot && object.continues(old));
-                    object.first_seen_time = old.map_or(object.first_seen_time.min(scan_second), |old| old.first_seen_time);
+                    object.first_seen_time =
+                        old.map_or(object.first_seen_time.min(scan_second), |old| old.first_seen_time);
                 }
                 _ => {}
             }
@@ -164,17 +188,32 @@ impl Ledger {
 
     /// Judges the latest scan, and notes what differs from the stored findings.
     pub fn audit(&mut self, policy: &Policy) {
-        let report = Scene { host: &self.host.name, labels: &self.host.labels, scan: &self.state, past: &self.past, policy }.audit();
-        let mut stored: HashMap<_, _> = self.past.findings.drain(..).map(|finding| (finding.id.clone(), finding)).collect();
-        let changed = report.findings.iter().filter(|&finding| stored.remove(&finding.id).as_ref() != Some(finding)).cloned().collect();
+        let report =
+            Scene { host: &self.host.name, labels: &self.host.labels, scan: &self.state, past: &self.past, policy }
+                .audit();
+        let mut stored: HashMap<_, _> =
+            self.past.findings.drain(..).map(|finding| (finding.id.clone(), finding)).collect();
+        let changed = report
+            .findings
+            .iter()
+            .filter(|&finding| stored.remove(&finding.id).as_ref() != Some(finding))
+            .cloned()
+            .collect();
         let cleared = stored.into_keys().collect();
-        self.pending.audited = Some(Audited { policy: policy.fingerprint, tally: report.tally, overview: report.overview, changed, cleared });
+        self.pending.audited = Some(Audited {
+            policy: policy.fingerprint,
+            tally: report.tally,
+            overview: report.overview,
+            changed,
+            cleared,
+        });
         self.past.findings = report.findings;
     }
 
     /// What has to be committed before the next frame is taken.
     pub fn take(&mut self) -> Append {
-        let next = Append { host: self.host.id, expected: (self.host.enrolled, self.host.head.position), ..Append::default() };
+        let next =
+            Append { host: self.host.id, expected: (self.host.enrolled, self.host.head.position), ..Append::default() };
         let lifetimes = std::mem::take(&mut self.lifetimes).into_values().collect();
         Append { head: self.host.head.clone(), lifetimes, ..std::mem::replace(&mut self.pending, next) }
     }

@@ -46,7 +46,9 @@ impl Live {
 impl Place<'_> {
     /// Show nothing before changing the state, or it would have to be copied.
     pub fn show(&self, shown: Shown) {
-        if let Some(entry) = self.live.hosts().get_mut(&self.host).filter(|entry| Arc::ptr_eq(&entry.0, &self.superseded)) {
+        if let Some(entry) =
+            self.live.hosts().get_mut(&self.host).filter(|entry| Arc::ptr_eq(&entry.0, &self.superseded))
+        {
             entry.1 = shown;
         }
     }

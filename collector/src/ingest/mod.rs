@@ -55,13 +55,18 @@ pub struct Service(pub Arc<Shared>);
 impl ingest_server::Ingest for Service {
     type DeliverStream = ReceiverStream<Result<pb::CollectorMessage, Status>>;
 
-    async fn deliver(&self, request: Request<Streaming<pb::AgentMessage>>) -> Result<Response<Self::DeliverStream>, Status> {
+    async fn deliver(
+        &self,
+        request: Request<Streaming<pb::AgentMessage>>,
+    ) -> Result<Response<Self::DeliverStream>, Status> {
         let (shared, caller) = (self.0.clone(), Caller::of(&request)?);
         let (sender, answers) = mpsc::channel(4);
         self.0.spawn(async move {
             if let Err(status) = session::run(&shared, &caller.name, request.into_inner(), &sender).await {
                 match std::error::Error::source(&status) {
-                    None if status.code() != tonic::Code::Unavailable => tracing::warn!("{}: {}", caller.name, status.message().replace('\n', "; ")),
+                    None if status.code() != tonic::Code::Unavailable => {
+                        tracing::warn!("{}: {}", caller.name, status.message().replace('\n', "; "))
+                    }
                     _ => tracing::debug!("{}: {status}", caller.name),
                 }
                 let _ = sender.try_send(Err(status));

@@ -35,7 +35,12 @@ async fn answer(answers: &Answers, message: Message) -> Result<(), Status> {
     sent.map_err(|_| Status::unavailable("the agent does not listen"))
 }
 
-pub async fn run(shared: &Shared, name: &HostName, incoming: Streaming<pb::AgentMessage>, answers: &Answers) -> Result<(), Status> {
+pub async fn run(
+    shared: &Shared,
+    name: &HostName,
+    incoming: Streaming<pb::AgentMessage>,
+    answers: &Answers,
+) -> Result<(), Status> {
     let mut assembler = Assembler::new(incoming);
     let (ledger, tail) = Box::pin(open(shared, name, &mut assembler, answers)).await?;
     let (id, live) = (ledger.host.id, shared.ingest.live.enter(ledger.host.id));
@@ -56,19 +61,35 @@ pub async fn run(shared: &Shared, name: &HostName, incoming: Streaming<pb::Agent
     outcome
 }
 
-async fn open(shared: &Shared, name: &HostName, assembler: &mut Assembler, answers: &Answers) -> Result<(Ledger, compactor::Tail), Status> {
+async fn open(
+    shared: &Shared,
+    name: &HostName,
+    assembler: &mut Assembler,
+    answers: &Answers,
+) -> Result<(Ledger, compactor::Tail), Status> {
     let turn = shared.ingest.opening.acquire().await;
     let mut tx = shared.store.read().await?;
-    let host = tx.host(name.as_str()).await?.ok_or_else(|| Status::unavailable("this host is not registered; connect again"))?;
+    let host = tx
+        .host(name.as_str())
+        .await?
+        .ok_or_else(|| Status::unavailable("this host is not registered; connect again"))?;
     let outage = tx.last_outage(Timestamp::now()).await?;
     drop((tx, turn));
     answer(answers, Message::Welcome(pb::Welcome { cursor: host.head.cursor, need_full: host.head.need_full })).await?;
-    let first = timeout(PATIENCE, assembler.incoming.message()).await.map_err(|_| Status::deadline_exceeded("the agent did not answer the welcome"))??;
+    let first = timeout(PATIENCE, assembler.incoming.message())
+        .await
+        .map_err(|_| Status::deadline_exceeded("the agent did not answer the welcome"))??;
     let resume = match first.ok_or_else(|| Status::unavailable("the agent left"))?.message {
         Some(agent_message::Message::Resume(resume)) if resume.machine.len() <= 256 => resume,
         _ => return Err(Status::invalid_argument("a stream must start with a Resume")),
     };
-    let is_continuous = admit(shared, &host, continuity::decide(&host, &resume, shared.rules().policy.idle_for, Timestamp::now(), outage), answers).await?;
+    let is_continuous = admit(
+        shared,
+        &host,
+        continuity::decide(&host, &resume, shared.rules().policy.idle_for, Timestamp::now(), outage),
+        answers,
+    )
+    .await?;
 
     let _turn = shared.ingest.opening.acquire().await;
     let mut tx = shared.store.read().await?;
@@ -83,7 +104,9 @@ async fn open(shared: &Shared, name: &HostName, assembler: &mut Assembler, answe
 
 async fn admit(shared: &Shared, host: &HostRow, decision: Decision, answers: &Answers) -> Result<bool, Status> {
     let name = &host.name;
-    let mend = format!("if this is a copy, delete its state folder and enrol it under a name of its own; if it replaces {name}, enrol it with a token from `ipcaudit token create --host {name}`");
+    let mend = format!(
+        "if this is a copy, delete its state folder and enrol it under a name of its own; if it replaces {name}, enrol it with a token from `ipcaudit token create --host {name}`"
+    );
     match decision {
         Decision::Accept { is_continuous } => Ok(is_continuous),
         Decision::Wait(claim) => {
@@ -97,7 +120,9 @@ async fn admit(shared: &Shared, host: &HostRow, decision: Decision, answers: &An
             tx.note_clone(host.id, Timestamp::now()).await?;
             tx.commit().await?;
             answer(answers, Message::Diverged(claim)).await?;
-            Err(Status::already_exists(format!("another machine has the identity of {name}: one of the two is a clone\n{mend}")))
+            Err(Status::already_exists(format!(
+                "another machine has the identity of {name}: one of the two is a clone\n{mend}"
+            )))
         }
     }
 }
@@ -111,7 +136,12 @@ struct Session<'a> {
 
 impl Session<'_> {
     /// Takes the frame that starts with `part`, and as much of a backlog as fits, then commits and acknowledges.
-    async fn take_batch(&mut self, mut part: pb::FramePart, assembler: &mut Assembler, answers: &Answers) -> Result<(), Status> {
+    async fn take_batch(
+        &mut self,
+        mut part: pb::FramePart,
+        assembler: &mut Assembler,
+        answers: &Answers,
+    ) -> Result<(), Status> {
         let (shared, ledger, rules) = (self.shared, &mut self.ledger, self.shared.rules());
         let (outcome, sequence, behind, age_ms) = loop {
             let frame = assembler.frame(part, &shared.ingest.large_frames).await?;
@@ -119,14 +149,22 @@ impl Session<'_> {
             let records = ledger.state.record_count() + frame.changes.as_ref().map_or(0, |changes| changes.put.len());
             let outcome = sized(records, || ledger.accept(frame, &rules.policy, Timestamp::now()));
             let frames = ledger.pending_frames();
-            let has_room = frames.len() < BATCH_FRAMES && frames.iter().map(|frame| frame.data.len()).sum::<usize>() < BATCH_BYTES;
-            let next = if behind && has_room && outcome.is_ok() { timeout(BACKLOG_PAUSE, assembler.part()).await.ok() } else { None };
+            let has_room =
+                frames.len() < BATCH_FRAMES && frames.iter().map(|frame| frame.data.len()).sum::<usize>() < BATCH_BYTES;
+            let next = if behind && has_room && outcome.is_ok() {
+                timeout(BACKLOG_PAUSE, assembler.part()).await.ok()
+            } else {
+                None
+            };
             match next.transpose()?.flatten() {
                 Some(next) => part = next,
                 None => break (outcome, sequence, behind, age_ms),
             }
         };
-        if outcome.is_ok() && !self.ledger.pending_frames().is_empty() && (!behind || self.audited.elapsed() > AUDIT_BEHIND) {
+        if outcome.is_ok()
+            && !self.ledger.pending_frames().is_empty()
+            && (!behind || self.audited.elapsed() > AUDIT_BEHIND)
+        {
             sized(self.ledger.state.record_count(), || self.ledger.audit(&rules.policy));
             self.audited = Instant::now();
         }
@@ -135,12 +173,14 @@ impl Session<'_> {
         self.shared.ingest.committer.commit(append).await?;
         if let Err(invalid) = outcome {
             self.shared.stats.count_refused_scan();
-            return Err(Status::invalid_argument(format!("scan {sequence} was refused, and counts as lost: {invalid}")));
+            return Err(Status::invalid_argument(format!(
+                "scan {sequence} was refused, and counts as lost: {invalid}"
+            )));
         }
         self.shared.stats.ingest_lag.observe(Duration::from_millis(age_ms.try_into().unwrap_or(0)) + arrived.elapsed());
         answer(answers, Message::Acknowledged(sequence)).await?;
         self.tail.tend(self.shared).await;
-Ok(())
+        Ok(())
     }
 }
 

@@ -20,7 +20,12 @@ fn roles_for(path: &str) -> &'static [Role] {
     const READERS: &[Role] = &[Role::Reader, Role::Admin];
     match path.strip_prefix('/').and_then(|path| path.split_once('/')).unwrap_or_default() {
         ("ipcaudit.v1.Enrollment", "Renew") => Role::ALL,
-        ("grpc.health.v1.Health" | "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => Role::ALL,
+        (
+            "grpc.health.v1.Health"
+            | "grpc.reflection.v1.ServerReflection"
+            | "grpc.reflection.v1alpha.ServerReflection",
+            _,
+        ) => Role::ALL,
         ("ipcaudit.v1.Ingest", "Deliver") => &[Role::Agent],
         ("ipcaudit.v1.Query", _) | ("ipcaudit.v1.Alerts", "ListAlerts" | "ListSilences") => READERS,
         ("ipcaudit.v1.Admin" | "ipcaudit.v1.Alerts", _) => &[Role::Admin],
@@ -59,7 +64,12 @@ impl Gate {
         match roles_for(path) {
             [] => return Err(Status::unimplemented("there is no such call")),
             roles if roles.contains(&caller.role) => {}
-            [needed, ..] => return Err(Status::permission_denied(format!("{} has the role {}, and this needs the role {needed}", caller.name, caller.role))),
+            [needed, ..] => {
+                return Err(Status::permission_denied(format!(
+                    "{} has the role {}, and this needs the role {needed}",
+                    caller.name, caller.role
+                )));
+            }
         }
         if !is_expired {
             self.admitted.notify_one();
@@ -74,7 +84,11 @@ impl Gate {
             () = seat.lost_within(STRANGER_TIME) => return,
         }
         if let Ok(caller) = &self.caller {
-            let _ = tokio::time::timeout(caller.expires.since(Timestamp::now()), self.shared.retired_keys.retirement(&caller.principal)).await;
+            let _ = tokio::time::timeout(
+                caller.expires.since(Timestamp::now()),
+                self.shared.retired_keys.retirement(&caller.principal),
+            )
+            .await;
         }
     }
 }

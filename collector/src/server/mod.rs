@@ -45,7 +45,9 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
-    listen().map_err(|error| anyhow::anyhow!("cannot listen on {address}: {error}\nstop whatever uses that address, or choose another"))
+    listen().map_err(|error| {
+        anyhow::anyhow!("cannot listen on {address}: {error}\nstop whatever uses that address, or choose another")
+    })
 }
 
 pub struct Server {
@@ -67,18 +69,40 @@ impl Server {
             }
         });
         let reflection = || {
-            let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(pb::DESCRIPTORS);
+            let builder =
+                tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(pb::DESCRIPTORS);
             builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let routes = Routes::new(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
-            .add_service(pb::ingest_server::IngestServer::new(ingest::Service(shared.clone())).max_decoding_message_size(MESSAGE_BYTES))
-            .add_service(pb::enrollment_server::EnrollmentServer::new(EnrollmentService::new(shared.clone())).max_decoding_message_size(REQUEST_BYTES / 4))
-            .add_service(pb::admin_server::AdminServer::new(AdminService(shared.clone())).max_decoding_message_size(REQUEST_BYTES))
-            .add_service(pb::query_server::QueryServer::new(query::Service::new(shared.clone())).max_decoding_message_size(REQUEST_BYTES))
-            .add_service(pb::alerts_server::AlertsServer::new(alerts::Service(shared.clone())).max_decoding_message_size(REQUEST_BYTES));
-        Ok(Arc::new(Self { shared: shared.clone(), tls, verifier: Verifier::new(&shared.authority)?, routes: routes.prepare(), lobby: Lobby::default() }))
+            .add_service(
+                pb::ingest_server::IngestServer::new(ingest::Service(shared.clone()))
+                    .max_decoding_message_size(MESSAGE_BYTES),
+            )
+            .add_service(
+                pb::enrollment_server::EnrollmentServer::new(EnrollmentService::new(shared.clone()))
+                    .max_decoding_message_size(REQUEST_BYTES / 4),
+            )
+            .add_service(
+                pb::admin_server::AdminServer::new(AdminService(shared.clone()))
+                    .max_decoding_message_size(REQUEST_BYTES),
+            )
+            .add_service(
+                pb::query_server::QueryServer::new(query::Service::new(shared.clone()))
+                    .max_decoding_message_size(REQUEST_BYTES),
+            )
+            .add_service(
+                pb::alerts_server::AlertsServer::new(alerts::Service(shared.clone()))
+                    .max_decoding_message_size(REQUEST_BYTES),
+            );
+        Ok(Arc::new(Self {
+            shared: shared.clone(),
+            tls,
+            verifier: Verifier::new(&shared.authority)?,
+            routes: routes.prepare(),
+            lobby: Lobby::default(),
+        }))
     }
 
     pub async fn accept_forever(self: Arc<Self>, listener: TcpListener) {
@@ -119,7 +143,11 @@ impl Server {
             }
         });
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder.timer(TokioTimer::new()).keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE).max_concurrent_streams(STREAMS);
+        builder
+            .timer(TokioTimer::new())
+            .keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE)
+            .max_concurrent_streams(STREAMS);
         builder.initial_stream_window_size(WINDOW_BYTES).initial_connection_window_size(4 * WINDOW_BYTES);
         tokio::select! {
             _ = builder.serve_connection(TokioIo::new(stream), service) => {}

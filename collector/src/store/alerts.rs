@@ -36,7 +36,8 @@ impl AlertRow {
     }
 }
 
-pub(super) const ALERT_COLUMNS: &str = "a.id, a.host_id, a.state, a.silenced, a.opened_ms, a.fired_ms, a.cleared_ms, a.resolved_ms, a.data";
+pub(super) const ALERT_COLUMNS: &str =
+    "a.id, a.host_id, a.state, a.silenced, a.opened_ms, a.fired_ms, a.cleared_ms, a.resolved_ms, a.data";
 
 pub(super) fn alert(row: &mut Row) -> Result<AlertRow> {
     Ok(AlertRow {
@@ -54,18 +55,25 @@ pub(super) fn alert(row: &mut Row) -> Result<AlertRow> {
 
 impl Tx {
     pub async fn open_alerts(&mut self, hosts: &[HostId]) -> Result<Vec<AlertRow>> {
-        let sql = format!("SELECT {ALERT_COLUMNS} FROM alerts a WHERE a.resolved_ms IS NULL AND a.host_id IN (VALUES {{rows}})");
+        let sql = format!(
+            "SELECT {ALERT_COLUMNS} FROM alerts a WHERE a.resolved_ms IS NULL AND a.host_id IN (VALUES {{rows}})"
+        );
         self.fetch_for(&sql, hosts.iter().map(|&host| values![host]).collect(), alert).await
     }
 
     pub async fn findings_of(&mut self, hosts: &[HostId]) -> Result<Vec<(HostId, pb::Finding)>> {
         let rows = hosts.iter().map(|&host| values![host]).collect();
-        self.fetch_for("SELECT host_id, data FROM findings WHERE host_id IN (VALUES {rows})", rows, |row| Ok((row.next()?, row.message()?))).await
+        self.fetch_for("SELECT host_id, data FROM findings WHERE host_id IN (VALUES {rows})", rows, |row| {
+            Ok((row.next()?, row.message()?))
+        })
+        .await
     }
 
     /// Those that are open or were resolved since a time, newest first.
     pub async fn alerts(&mut self, since: Timestamp) -> Result<Vec<AlertRow>> {
-        let sql = format!("SELECT {ALERT_COLUMNS} FROM alerts a WHERE a.resolved_ms IS NULL OR a.resolved_ms >= $1 ORDER BY a.opened_ms DESC");
+        let sql = format!(
+            "SELECT {ALERT_COLUMNS} FROM alerts a WHERE a.resolved_ms IS NULL OR a.resolved_ms >= $1 ORDER BY a.opened_ms DESC"
+        );
         self.fetch(&sql, values![since], alert).await
     }
 
@@ -80,9 +88,24 @@ impl Tx {
             silenced = excluded.silenced, fired_ms = excluded.fired_ms, cleared_ms = excluded.cleared_ms, resolved_ms = excluded.resolved_ms, \
             data = excluded.data";
         let row = |AlertRow { id, host, state, silenced, opened, fired, cleared, resolved, finding }| {
-            let [rule, severity] = [Rule::word_for(finding.rule), Severity::word_for(finding.severity)].map(|word| word.unwrap_or_default().to_owned());
+            let [rule, severity] = [Rule::word_for(finding.rule), Severity::word_for(finding.severity)]
+                .map(|word| word.unwrap_or_default().to_owned());
             let data = finding.encode_to_vec();
-            values![id, host, finding.host, state, rule, severity, finding.summary, silenced, opened, fired, cleared, resolved, data]
+            values![
+                id,
+                host,
+                finding.host,
+                state,
+                rule,
+                severity,
+                finding.summary,
+                silenced,
+                opened,
+                fired,
+                cleared,
+                resolved,
+                data
+            ]
         };
         self.execute_for(sql, alerts.into_iter().map(row).collect()).await
     }
@@ -102,19 +125,30 @@ impl Tx {
 
     pub async fn add_silence(&mut self, s: pb::Silence) -> Result<()> {
         let sql = "INSERT INTO silences (id, matchers, comment, created_by, created_ms, expires_ms) VALUES {rows}";
-        self.execute_for(sql, vec![values![s.id, s.matchers, s.comment, s.created_by, s.created_ms, s.expires_ms]]).await
+        self.execute_for(sql, vec![values![s.id, s.matchers, s.comment, s.created_by, s.created_ms, s.expires_ms]])
+            .await
     }
 
     /// Those in force.
     pub async fn silences(&mut self, now: Timestamp) -> Result<Vec<pb::Silence>> {
         let sql = "SELECT id, matchers, comment, created_by, created_ms, expires_ms FROM silences WHERE expires_ms > $1 ORDER BY created_ms";
         let read = |row: &mut Row| {
-            Ok(pb::Silence { id: row.next()?, matchers: row.next()?, comment: row.next()?, created_by: row.next()?, created_ms: row.next()?, expires_ms: row.next()? })
+            Ok(pb::Silence {
+                id: row.next()?,
+                matchers: row.next()?,
+                comment: row.next()?,
+                created_by: row.next()?,
+                created_ms: row.next()?,
+                expires_ms: row.next()?,
+            })
         };
         self.fetch(sql, values![now], read).await
     }
 
     pub async fn end_silence(&mut self, id: Text, now: Timestamp) -> Result<bool> {
-        Ok(self.execute("UPDATE silences SET expires_ms = $2 WHERE id = $1 AND expires_ms > $2", values![id, now]).await? == 1)
+        Ok(self
+            .execute("UPDATE silences SET expires_ms = $2 WHERE id = $1 AND expires_ms > $2", values![id, now])
+            .await?
+            == 1)
     }
 }

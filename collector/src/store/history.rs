@@ -29,7 +29,14 @@ impl Tx {
         let sql = "SELECT first_position, last_position, first_ms, min_ms, max_ms, content FROM chunks \
             WHERE host_id = $1 AND first_position <= $2 ORDER BY first_position DESC LIMIT 1";
         let read = |row: &mut Row| {
-            Ok(ChunkRow { first: row.next()?, last: row.next()?, first_time: row.next()?, min_time: row.next()?, max_time: row.next()?, content: row.next()? })
+            Ok(ChunkRow {
+                first: row.next()?,
+                last: row.next()?,
+                first_time: row.next()?,
+                min_time: row.next()?,
+                max_time: row.next()?,
+                content: row.next()?,
+            })
         };
         self.fetch_one(sql, values![host, position], read).await
     }
@@ -37,7 +44,10 @@ impl Tx {
     /// In order, up to and including `last`.
     pub async fn frames(&mut self, host: HostId, last: Position) -> Result<Vec<FrameRow>> {
         let sql = "SELECT position, time_ms, data FROM frames WHERE host_id = $1 AND position <= $2 ORDER BY position";
-        self.fetch(sql, values![host, last], |row| Ok(FrameRow { position: row.next()?, time: row.next()?, data: row.next()? })).await
+        self.fetch(sql, values![host, last], |row| {
+            Ok(FrameRow { position: row.next()?, time: row.next()?, data: row.next()? })
+        })
+        .await
     }
 
     /// The number of frames, and their bytes.
@@ -61,7 +71,12 @@ impl Tx {
     }
 
     /// The first and last positions of the chunks, and of the frames, that hold scans between two times. In order.
-    pub async fn stretches(&mut self, host: HostId, since: Timestamp, until: Timestamp) -> Result<Vec<(Position, Position)>> {
+    pub async fn stretches(
+        &mut self,
+        host: HostId,
+        since: Timestamp,
+        until: Timestamp,
+    ) -> Result<Vec<(Position, Position)>> {
         let sql = "SELECT first_position, last_position FROM chunks WHERE host_id = $1 AND max_ms >= $2 AND min_ms <= $3 UNION ALL \
             SELECT MIN(position), MAX(position) FROM frames WHERE host_id = $1 AND time_ms >= $2 AND time_ms <= $3 GROUP BY host_id ORDER BY 1";
         self.fetch(sql, values![host, since, until], |row| Ok((row.next()?, row.next()?))).await
@@ -87,26 +102,56 @@ impl Tx {
 
     /// Puts `chunks` in the place of the chunk that starts at `replaced`, and deletes the frames that they cover.
     /// Returns false, and does nothing, if another rewrite came first.
-    pub async fn rewrite(&mut self, host: HostId, layout: u64, replaced: Option<Position>, chunks: Vec<ChunkRow>) -> Result<bool> {
-        if self.execute("UPDATE hosts SET layout = layout + 1 WHERE id = $1 AND layout = $2", values![host, layout]).await? == 0 {
+    pub async fn rewrite(
+        &mut self,
+        host: HostId,
+        layout: u64,
+        replaced: Option<Position>,
+        chunks: Vec<ChunkRow>,
+    ) -> Result<bool> {
+        if self
+            .execute("UPDATE hosts SET layout = layout + 1 WHERE id = $1 AND layout = $2", values![host, layout])
+            .await?
+            == 0
+        {
             return Ok(false);
         }
         self.execute("DELETE FROM chunks WHERE host_id = $1 AND first_position = $2", values![host, replaced]).await?;
-        self.execute("DELETE FROM frames WHERE host_id = $1 AND position <= $2", values![host, chunks.last().map(|chunk| chunk.last)]).await?;
-        let rows = chunks.into_iter().map(|c| values![host, c.first, c.last, c.first_time, c.min_time, c.max_time, c.content]).collect();
+        self.execute(
+            "DELETE FROM frames WHERE host_id = $1 AND position <= $2",
+            values![host, chunks.last().map(|chunk| chunk.last)],
+        )
+        .await?;
+        let rows = chunks
+            .into_iter()
+            .map(|c| values![host, c.first, c.last, c.first_time, c.min_time, c.max_time, c.content])
+            .collect();
         self.execute_for("INSERT INTO chunks (host_id, first_position, last_position, first_ms, min_ms, max_ms, content) VALUES {rows}", rows).await?;
         Ok(true)
     }
 
+    pub async fn is_pruned(&mut self, host: HostId) -> Result<bool> {
+        Ok(self
+            .fetch_one("SELECT pruned_ms FROM hosts WHERE id = $1", values![host], Row::next)
+            .await?
+            .unwrap_or(false))
+    }
+
     /// Hosts that have scans before `cutoff`, and were last pruned to a time before `stale`.
     pub async fn hosts_to_prune(&mut self, cutoff: Timestamp, stale: Timestamp) -> Result<Vec<HostId>> {
-        self.fetch("SELECT id FROM hosts WHERE first_scan_ms < $1 AND pruned_ms < $2", values![cutoff, stale], Row::next).await
+        self.fetch(
+            "SELECT id FROM hosts WHERE first_scan_ms < $1 AND pruned_ms < $2",
+            values![cutoff, stale],
+            Row::next,
+        )
+        .await
     }
 
     /// Deletes what ended before `kept`, the last scan at or before `cutoff`. The last chunk stays, because the frames
     /// build on it.
     pub async fn prune(&mut self, host: HostId, kept: Timestamp, cutoff: Timestamp) -> Result<()> {
-        self.execute("UPDATE hosts SET layout = layout + 1, pruned_ms = $2 WHERE id = $1", values![host, cutoff]).await?;
+        self.execute("UPDATE hosts SET layout = layout + 1, pruned_ms = $2 WHERE id = $1", values![host, cutoff])
+            .await?;
         for sql in [
             "DELETE FROM chunks WHERE host_id = $1 AND max_ms < $2 AND first_position < (SELECT MAX(first_position) FROM chunks WHERE host_id = $1)",
             "DELETE FROM gaps WHERE host_id = $1 AND time_ms < $2",
@@ -116,6 +161,11 @@ impl Tx {
             self.execute(sql, values![host, kept]).await?;
         }
         let first = "SELECT MIN(min_ms) AS time_ms FROM chunks WHERE host_id = $1 UNION ALL SELECT MIN(time_ms) FROM frames WHERE host_id = $1";
-        self.execute(&format!("UPDATE hosts SET first_scan_ms = (SELECT MIN(time_ms) FROM ({first}) AS t) WHERE id = $1"), values![host]).await.map(drop)
+        self.execute(
+            &format!("UPDATE hosts SET first_scan_ms = (SELECT MIN(time_ms) FROM ({first}) AS t) WHERE id = $1"),
+            values![host],
+        )
+        .await
+        .map(drop)
     }
 }

@@ -53,12 +53,22 @@ const SELECT: &str = "SELECT id, name, labels, enrolled_ms, revoked, connected, 
     policy, objects, unknown_objects, reclaimable_bytes, partly_visible, overview FROM hosts";
 
 fn cursor(row: &mut Row) -> Result<Option<pb::Cursor>> {
-    let (epoch, sequence, time): (Option<Epoch>, Option<Sequence>, Option<i64>) = (row.next()?, row.next()?, row.next()?);
-    Ok(epoch.zip(sequence).zip(time).map(|((epoch, sequence), scan_time_ms)| pb::Cursor { epoch: epoch.0, sequence: sequence.0, scan_time_ms }))
+    let (epoch, sequence, time): (Option<Epoch>, Option<Sequence>, Option<i64>) =
+        (row.next()?, row.next()?, row.next()?);
+    Ok(epoch.zip(sequence).zip(time).map(|((epoch, sequence), scan_time_ms)| pb::Cursor {
+        epoch: epoch.0,
+        sequence: sequence.0,
+        scan_time_ms,
+    }))
 }
 
 fn tally(row: &mut Row) -> Result<Tally> {
-    Ok(Tally { objects: row.next()?, unknown_objects: row.next()?, reclaimable_bytes: row.next()?, partly_visible: row.next()? })
+    Ok(Tally {
+        objects: row.next()?,
+        unknown_objects: row.next()?,
+        reclaimable_bytes: row.next()?,
+        partly_visible: row.next()?,
+    })
 }
 
 fn host(row: &mut Row) -> Result<HostRow> {
@@ -93,7 +103,12 @@ const IS_PLAIN: &str = "revoked = 0 AND position > 0 AND silent_at_ms > $1 AND p
 
 impl Tx {
     pub async fn host(&mut self, name: &str) -> Result<Option<HostRow>> {
-        self.fetch_one(&format!("{SELECT} WHERE folded_name = $1"), values![name.to_ascii_lowercase().replace('\0', " ")], host).await
+        self.fetch_one(
+            &format!("{SELECT} WHERE folded_name = $1"),
+            values![name.to_ascii_lowercase().replace('\0', " ")],
+            host,
+        )
+        .await
     }
 
     /// By name.
@@ -110,16 +125,19 @@ impl Tx {
     /// The number and the sum of the hosts whose stored audit is all there is to say, and the rows of the others.
     /// It spares a fleet audit from reading a row for each host.
     pub async fn hosts_in_brief(&mut self, now: Timestamp, policy: i64) -> Result<(u32, Tally, Vec<HostRow>)> {
-        let sums = ["objects", "unknown_objects", "reclaimable_bytes", "partly_visible"].map(|column| format!("CAST(COALESCE(SUM({column}), 0) AS BIGINT)"));
+        let sums = ["objects", "unknown_objects", "reclaimable_bytes", "partly_visible"]
+            .map(|column| format!("CAST(COALESCE(SUM({column}), 0) AS BIGINT)"));
         let sql = format!("SELECT COUNT(*), {} FROM hosts WHERE {IS_PLAIN}", sums.join(", "));
-        let (count, sum) = self.fetch_one(&sql, values![now, policy], |row| Ok((row.next()?, tally(row)?))).await?.unwrap_or_default();
+        let (count, sum) =
+            self.fetch_one(&sql, values![now, policy], |row| Ok((row.next()?, tally(row)?))).await?.unwrap_or_default();
         Ok((count, sum, self.fetch(&format!("{SELECT} WHERE NOT ({IS_PLAIN})"), values![now, policy], host).await?))
     }
 
     /// Up to `limit` hosts whose alerts are due for review, locked until the commit.
     pub async fn hosts_to_review(&mut self, now: Timestamp, limit: u32) -> Result<Vec<HostRow>> {
         let due = "review_ms <= $1 OR (silent_at_ms <= $1) <> (reviewed_silent = 1)";
-        self.fetch(&format!("{SELECT} WHERE {due} ORDER BY id LIMIT $2 {}", self.locking()), values![now, limit], host).await
+        self.fetch(&format!("{SELECT} WHERE {due} ORDER BY id LIMIT $2 {}", self.locking()), values![now, limit], host)
+            .await
     }
 
     /// For each host: when its next review is due, and whether it was silent at this one.
@@ -131,19 +149,26 @@ impl Tx {
     /// For when routes or silences change.
     pub async fn review_all_with_findings(&mut self) -> Result<()> {
         let concerned = "id IN (SELECT host_id FROM findings UNION SELECT host_id FROM alerts WHERE resolved_ms IS NULL) OR reviewed_silent = 1";
-        let sql = format!("UPDATE hosts SET review_ms = 0 WHERE id IN (SELECT id FROM hosts WHERE {concerned} ORDER BY id {})", self.locking());
+        let sql = format!(
+            "UPDATE hosts SET review_ms = 0 WHERE id IN (SELECT id FROM hosts WHERE {concerned} ORDER BY id {})",
+            self.locking()
+        );
         self.execute(&sql, values![]).await.map(drop)
     }
 
     pub async fn note_clone(&mut self, host: HostId, now: Timestamp) -> Result<()> {
-        self.execute("UPDATE hosts SET clone_seen_ms = $2, review_ms = 0 WHERE id = $1", values![host, now]).await.map(drop)
+        self.execute("UPDATE hosts SET clone_seen_ms = $2, review_ms = 0 WHERE id = $1", values![host, now])
+            .await
+            .map(drop)
     }
 
     /// Of one host, or of all.
     pub async fn findings(&mut self, host: Option<HostId>) -> Result<Vec<(HostId, pb::Finding)>> {
         let read = |row: &mut Row| Ok((row.next()?, row.message()?));
         match host {
-            Some(host) => self.fetch("SELECT host_id, data FROM findings WHERE host_id = $1", values![host], read).await,
+            Some(host) => {
+                self.fetch("SELECT host_id, data FROM findings WHERE host_id = $1", values![host], read).await
+            }
             None => self.fetch("SELECT host_id, data FROM findings", values![], read).await,
         }
     }

@@ -23,7 +23,8 @@ impl Principal {
     }
 }
 
-const SELECT_TOKENS: &str = "SELECT id, role, name, uses_left, created_ms, expires_ms, revoked, labels, created_by FROM tokens";
+const SELECT_TOKENS: &str =
+    "SELECT id, role, name, uses_left, created_ms, expires_ms, revoked, labels, created_by FROM tokens";
 
 fn token(row: &mut Row) -> Result<pb::Token> {
     Ok(pb::Token {
@@ -42,7 +43,11 @@ fn token(row: &mut Row) -> Result<pb::Token> {
 impl Tx {
     /// Stores `value` unless the name has one, and returns the one that it has then.
     pub async fn settle_meta(&mut self, name: &str, value: &str) -> Result<String> {
-        self.execute("INSERT INTO meta (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING", values![name.to_owned(), value.to_owned()]).await?;
+        self.execute(
+            "INSERT INTO meta (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            values![name.to_owned(), value.to_owned()],
+        )
+        .await?;
         Ok(self.meta(name).await?.unwrap_or_default())
     }
 
@@ -53,7 +58,17 @@ impl Tx {
     pub async fn add_token(&mut self, token: pb::Token, secret_hash: Vec<u8>) -> Result<()> {
         let sql = "INSERT INTO tokens (id, secret_hash, role, name, uses_left, labels, created_by, created_ms, expires_ms) VALUES {rows}";
         let (role, name) = (Role::from_number(token.role), Some(token.name).filter(|name| !name.is_empty()));
-        let row = values![token.id, secret_hash, role, name, token.uses_left, token.labels, token.created_by, token.created_ms, token.expires_ms];
+        let row = values![
+            token.id,
+            secret_hash,
+            role,
+            name,
+            token.uses_left,
+            token.labels,
+            token.created_by,
+            token.created_ms,
+            token.expires_ms
+        ];
         self.execute_for(sql, vec![row]).await
     }
 
@@ -67,7 +82,13 @@ impl Tx {
 
     /// Returns false if no use was left.
     pub async fn spend_token(&mut self, id: &str) -> Result<bool> {
-        Ok(self.execute("UPDATE tokens SET uses_left = uses_left - 1 WHERE id = $1 AND uses_left > 0 AND revoked = 0", values![id.to_owned()]).await? == 1)
+        Ok(self
+            .execute(
+                "UPDATE tokens SET uses_left = uses_left - 1 WHERE id = $1 AND uses_left > 0 AND revoked = 0",
+                values![id.to_owned()],
+            )
+            .await?
+            == 1)
     }
 
     pub async fn revoke_token(&mut self, id: Text) -> Result<bool> {
@@ -93,24 +114,45 @@ impl Tx {
     }
 
     pub async fn retired_keys(&mut self) -> Result<HashSet<Principal>> {
-        let read = |row: &mut Row| Ok(Principal { is_agent: row.next()?, folded_name: row.next()?, fingerprint: row.next()? });
-        Ok(self.fetch("SELECT is_agent, folded_name, fingerprint FROM keys WHERE retired = 1", values![], read).await?.into_iter().collect())
+        let read =
+            |row: &mut Row| Ok(Principal { is_agent: row.next()?, folded_name: row.next()?, fingerprint: row.next()? });
+        Ok(self
+            .fetch("SELECT is_agent, folded_name, fingerprint FROM keys WHERE retired = 1", values![], read)
+            .await?
+            .into_iter()
+            .collect())
     }
 
     /// Adds a host or a user. Returns false if the name is taken.
-    pub async fn add_principal(&mut self, role: Role, name: &HostName, labels: Labels, now: Timestamp, silent_at: Timestamp) -> Result<bool> {
+    pub async fn add_principal(
+        &mut self,
+        role: Role,
+        name: &HostName,
+        labels: Labels,
+        now: Timestamp,
+        silent_at: Timestamp,
+    ) -> Result<bool> {
         let (sql, values) = match role {
             Role::Agent => (
                 "INSERT INTO hosts (id, folded_name, name, labels, enrolled_ms, last_heard_ms, silent_at_ms) VALUES ($1, $2, $3, $4, $5, $5, $6)",
                 values![HostId(fastrand::i64(1..)), name.folded(), name.clone(), labels, now, silent_at],
             ),
-            _ => ("INSERT INTO users (folded_name, name, role, enrolled_ms) VALUES ($1, $2, $3, $4)", values![name.folded(), name.clone(), role, now]),
+            _ => (
+                "INSERT INTO users (folded_name, name, role, enrolled_ms) VALUES ($1, $2, $3, $4)",
+                values![name.folded(), name.clone(), role, now],
+            ),
         };
         Ok(self.execute(&format!("{sql} ON CONFLICT (folded_name) DO NOTHING"), values).await? == 1)
     }
 
     /// Gives a name to a new holder. A host keeps its history, and its labels unless new ones are given.
-    pub async fn replace_principal(&mut self, role: Role, name: &HostName, labels: Labels, now: Timestamp) -> Result<()> {
+    pub async fn replace_principal(
+        &mut self,
+        role: Role,
+        name: &HostName,
+        labels: Labels,
+        now: Timestamp,
+    ) -> Result<()> {
         self.revoke(role == Role::Agent, name).await?;
         let (sql, values) = match role {
             Role::Agent => (
@@ -118,14 +160,21 @@ impl Tx {
                  clone_seen_ms = NULL, need_full = 1, epoch = NULL, sequence = NULL, cursor_ms = NULL WHERE folded_name = $1",
                 values![name.folded(), now, Some(labels).filter(|labels| !labels.is_empty())],
             ),
-            _ => ("UPDATE users SET revoked = 0, enrolled_ms = $2, role = $3 WHERE folded_name = $1", values![name.folded(), now, role]),
+            _ => (
+                "UPDATE users SET revoked = 0, enrolled_ms = $2, role = $3 WHERE folded_name = $1",
+                values![name.folded(), now, role],
+            ),
         };
         self.execute(sql, values).await.map(drop)
     }
 
     /// `None` if there is no such host or user. The answer holds until the commit.
     pub async fn is_revoked(&mut self, principal: &Principal) -> Result<Option<bool>> {
-        let sql = format!("SELECT revoked FROM {} WHERE folded_name = $1 {}", Principal::table(principal.is_agent), self.locking());
+        let sql = format!(
+            "SELECT revoked FROM {} WHERE folded_name = $1 {}",
+            Principal::table(principal.is_agent),
+            self.locking()
+        );
         self.fetch_one(&sql, values![principal.folded_name.clone()], Row::next).await
     }
 
@@ -134,22 +183,37 @@ impl Tx {
         let review = if is_agent { ", review_ms = 0" } else { "" };
         let sql = format!("UPDATE {} SET revoked = 1{review} WHERE folded_name = $1", Principal::table(is_agent));
         let exists = self.execute(&sql, values![name.folded()]).await? == 1;
-        self.execute("UPDATE keys SET retired = 1 WHERE is_agent = $1 AND folded_name = $2", values![is_agent, name.folded()]).await?;
+        self.execute(
+            "UPDATE keys SET retired = 1 WHERE is_agent = $1 AND folded_name = $2",
+            values![is_agent, name.folded()],
+        )
+        .await?;
         Ok(exists)
     }
 
     pub async fn users(&mut self) -> Result<Vec<pb::User>> {
-        let read = |row: &mut Row| Ok(pb::User { name: row.next()?, role: row.next::<Role>()?.number(), enrolled_ms: row.next()?, revoked: row.next()? });
+        let read = |row: &mut Row| {
+            Ok(pb::User {
+                name: row.next()?,
+                role: row.next::<Role>()?.number(),
+                enrolled_ms: row.next()?,
+                revoked: row.next()?,
+            })
+        };
         self.fetch("SELECT name, role, enrolled_ms, revoked FROM users ORDER BY folded_name", values![], read).await
     }
 
     pub async fn log(&mut self, actor: &HostName, action: &str, subject: impl ToString) -> Result<()> {
         let values = values![Timestamp::now(), actor.clone(), action.to_owned(), Text::lossy(subject.to_string())];
-        self.execute("INSERT INTO admin_log (time_ms, actor, action, subject) VALUES ($1, $2, $3, $4)", values).await.map(drop)
+        self.execute("INSERT INTO admin_log (time_ms, actor, action, subject) VALUES ($1, $2, $3, $4)", values)
+            .await
+            .map(drop)
     }
 
     pub async fn actions(&mut self) -> Result<Vec<pb::Action>> {
-        let read = |row: &mut Row| Ok(pb::Action { time_ms: row.next()?, actor: row.next()?, action: row.next()?, subject: row.next()? });
+        let read = |row: &mut Row| {
+            Ok(pb::Action { time_ms: row.next()?, actor: row.next()?, action: row.next()?, subject: row.next()? })
+        };
         self.fetch("SELECT time_ms, actor, action, subject FROM admin_log ORDER BY time_ms", values![], read).await
     }
 }

@@ -36,7 +36,9 @@ pub struct Audited {
 }
 
 impl Audited {
- pub fn has_news(&self) -> bool { !self.changed.is_empty() || !self.cleared.is_empty() }
+    pub fn has_news(&self) -> bool {
+        !self.changed.is_empty() || !self.cleared.is_empty()
+    }
 }
 
 const UPDATE_HEADS: &str = "UPDATE hosts SET position = v.column2, epoch = v.column3, sequence = v.column4, cursor_ms = v.column5, \
@@ -60,11 +62,24 @@ impl Tx {
     pub async fn append(&mut self, appends: Vec<Append>) -> Result<Vec<bool>> {
         let mut ids: Vec<_> = appends.iter().map(|append| append.host).collect();
         ids.sort_unstable();
-        let sql = format!("SELECT id, enrolled_ms, position FROM hosts WHERE id IN (VALUES {{rows}}) AND revoked = 0 ORDER BY id {}", self.locking());
-        let stored = self.fetch_for(&sql, ids.into_iter().map(|id| values![id]).collect(), |row| Ok((row.next()?, (row.next()?, row.next()?))));
+        let sql = format!(
+            "SELECT id, enrolled_ms, position FROM hosts WHERE id IN (VALUES {{rows}}) AND revoked = 0 ORDER BY id {}",
+            self.locking()
+        );
+        let stored = self.fetch_for(&sql, ids.into_iter().map(|id| values![id]).collect(), |row| {
+            Ok((row.next()?, (row.next()?, row.next()?)))
+        });
         let mut stored: HashMap<HostId, (Timestamp, Position)> = stored.await?.into_iter().collect();
 
-        let (mut heads, mut frames, mut gaps, mut losses, mut lifetimes, mut findings, mut cleared): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = Default::default();
+        let (mut heads, mut frames, mut gaps, mut losses, mut lifetimes, mut findings, mut cleared): (
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+        ) = Default::default();
         let mut outcomes = Vec::new();
         for append in appends {
             let Append { host, head, audited, .. } = append;
@@ -96,21 +111,42 @@ impl Tx {
                 audited.as_ref().filter(|audited| audited.has_news()).map(|_| Timestamp::MIN),
             ]);
             frames.extend(append.frames.into_iter().map(|frame| values![host, frame.position, frame.time, frame.data]));
-            gaps.extend(append.gaps.into_iter().map(|(position, time, dropped)| values![host, position, time, dropped]));
+            gaps.extend(
+                append.gaps.into_iter().map(|(position, time, dropped)| values![host, position, time, dropped]),
+            );
             losses.extend(append.losses.into_iter().map(|loss| values![host, loss.time_ms, loss.encode_to_vec()]));
             lifetimes.extend(append.lifetimes.into_iter().map(|lifetime| (host, lifetime)));
             let audited = audited.unwrap_or_default();
             cleared.extend(audited.cleared.into_iter().map(|id| values![host, id]));
             findings.extend(audited.changed.into_iter().map(|finding| {
-                let [rule, severity, kind] = [Rule::word_for(finding.rule), Severity::word_for(finding.severity), Kind::word_for(finding.kind)].map(|word| word.map(str::to_owned));
+                let [rule, severity, kind] =
+                    [Rule::word_for(finding.rule), Severity::word_for(finding.severity), Kind::word_for(finding.kind)]
+                        .map(|word| word.map(str::to_owned));
                 let data = finding.encode_to_vec();
-                values![host, finding.id, rule, severity, finding.namespace, kind, finding.count, finding.bytes, finding.since_ms, finding.summary, data]
+                values![
+                    host,
+                    finding.id,
+                    rule,
+                    severity,
+                    finding.namespace,
+                    kind,
+                    finding.count,
+                    finding.bytes,
+                    finding.since_ms,
+                    finding.summary,
+                    data
+                ]
             }));
         }
         self.execute_for(UPDATE_HEADS, heads).await?;
         self.execute_for("INSERT INTO frames (host_id, position, time_ms, data) VALUES {rows}", frames).await?;
-        let merge_gaps = "ON CONFLICT (host_id, position) DO UPDATE SET dropped_scans = gaps.dropped_scans + excluded.dropped_scans";
-        self.execute_for(&format!("INSERT INTO gaps (host_id, position, time_ms, dropped_scans) VALUES {{rows}} {merge_gaps}"), gaps).await?;
+        let merge_gaps =
+            "ON CONFLICT (host_id, position) DO UPDATE SET dropped_scans = gaps.dropped_scans + excluded.dropped_scans";
+        self.execute_for(
+            &format!("INSERT INTO gaps (host_id, position, time_ms, dropped_scans) VALUES {{rows}} {merge_gaps}"),
+            gaps,
+        )
+        .await?;
         self.execute_for("INSERT INTO losses (host_id, time_ms, data) VALUES {rows}", losses).await?;
         self.put_lifetimes(lifetimes).await?;
         self.execute_for("DELETE FROM findings WHERE (host_id, id) IN (VALUES {rows})", cleared).await?;
@@ -120,7 +156,8 @@ impl Tx {
 
     /// Leaves alone a host whose history another stream has continued.
     pub async fn note_disconnected(&mut self, hosts: Vec<(HostId, Position)>) -> Result<()> {
-        let sql = "UPDATE hosts SET connected = 0 FROM (VALUES {rows}) AS v WHERE id = v.column1 AND position = v.column2";
+        let sql =
+            "UPDATE hosts SET connected = 0 FROM (VALUES {rows}) AS v WHERE id = v.column1 AND position = v.column2";
         self.execute_for(sql, hosts.into_iter().map(|(host, position)| values![host, position]).collect()).await
     }
 }

@@ -57,7 +57,9 @@ impl Tx {
     /// One that is still going on ends `now`.
     pub async fn last_outage(&mut self, now: Timestamp) -> Result<Outage> {
         let sql = "SELECT expires_ms, outage_began_ms, outage_ended_ms FROM leases WHERE name = $1";
-        let row = self.fetch_one(sql, values![LEADER.to_owned()], |row| Ok((row.next::<Timestamp>()?, row.next()?, row.next()?))).await?;
+        let row = self
+            .fetch_one(sql, values![LEADER.to_owned()], |row| Ok((row.next::<Timestamp>()?, row.next()?, row.next()?)))
+            .await?;
         Ok(match row {
             Some((expires, ..)) if expires < now => Outage { began: expires - TERM, ended: now },
             Some((_, began, ended)) => Outage { began, ended },

@@ -50,7 +50,9 @@ pub enum StoreError {
     Database(String),
     #[error("stored data is damaged: {0}")]
     Damaged(String),
-    #[error("the database was written by a newer version of ipcaudit (schema {0}), and was left untouched\nrun that version, or restore a backup made by this one")]
+    #[error(
+        "the database was written by a newer version of ipcaudit (schema {0}), and was left untouched\nrun that version, or restore a backup made by this one"
+    )]
     Newer(i64),
 }
 
@@ -88,8 +90,12 @@ impl Location {
     pub fn new(data_dir: &Path, url: Option<&Secret>) -> anyhow::Result<Self> {
         match url.map(|url| url.expose().trim()).filter(|url| !url.is_empty()) {
             None => Ok(Self::Sqlite(data_dir.join("ipcaudit.db"))),
-            Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => Ok(Self::Postgres(url.to_owned().into())),
-            Some(_) => anyhow::bail!("the database URL must start with postgres://\nleave it out to use SQLite in the data folder"),
+            Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => {
+                Ok(Self::Postgres(url.to_owned().into()))
+            }
+            Some(_) => anyhow::bail!(
+                "the database URL must start with postgres://\nleave it out to use SQLite in the data folder"
+            ),
         }
     }
 }
@@ -100,7 +106,13 @@ impl std::fmt::Display for Location {
         match self {
             Self::Sqlite(path) => path.display().fmt(f),
             Self::Postgres(url) => match PgConnectOptions::from_str(url.expose()) {
-                Ok(options) => write!(f, "Postgres at {}:{}/{}", options.get_host(), options.get_port(), options.get_database().unwrap_or_default()),
+                Ok(options) => write!(
+                    f,
+                    "Postgres at {}:{}/{}",
+                    options.get_host(),
+                    options.get_port(),
+                    options.get_database().unwrap_or_default()
+                ),
                 Err(_) => f.write_str("Postgres"),
             },
         }
@@ -115,7 +127,9 @@ pub enum Store {
 }
 
 fn migrator(scripts: &[&'static str]) -> Migrator {
-    let migration = |(script, version): (&&'static str, i64)| Migration::new(version, "schema".into(), MigrationType::Simple, script.into_sql_str(), false);
+    let migration = |(script, version): (&&'static str, i64)| {
+        Migration::new(version, "schema".into(), MigrationType::Simple, script.into_sql_str(), false)
+    };
     Migrator::with_migrations(scripts.iter().zip(1..).map(migration).collect())
 }
 
@@ -134,11 +148,16 @@ impl Store {
             Location::Sqlite(path) => {
                 // SQLite gives its side files the mode of the main one.
                 let mut file = std::fs::File::options();
-                let created = std::os::unix::fs::OpenOptionsExt::mode(&mut file, 0o600).write(true).create_new(true).open(path);
+                let created =
+                    std::os::unix::fs::OpenOptionsExt::mode(&mut file, 0o600).write(true).create_new(true).open(path);
                 drop(created);
-                let options = SqliteConnectOptions::new().filename(path).synchronous(SqliteSynchronous::Full).busy_timeout(WAIT);
-                let options = options.statement_cache_capacity(STATEMENT_CACHE).row_buffer_size(1024).disable_statement_logging();
-                let pool = |size| SqlitePoolOptions::new().max_connections(size).acquire_timeout(WAIT).test_before_acquire(false);
+                let options =
+                    SqliteConnectOptions::new().filename(path).synchronous(SqliteSynchronous::Full).busy_timeout(WAIT);
+                let options =
+                    options.statement_cache_capacity(STATEMENT_CACHE).row_buffer_size(1024).disable_statement_logging();
+                let pool = |size| {
+                    SqlitePoolOptions::new().max_connections(size).acquire_timeout(WAIT).test_before_acquire(false)
+                };
                 let writing = options.clone().pragma("cache_size", "-32768").pragma("wal_autocheckpoint", "8192");
                 let writer = pool(1).connect_with(writing.pragma("journal_size_limit", "67108864")).await?;
                 migrator(&SQLITE_MIGRATIONS).run(&writer).await.map_err(migration_error)?;
@@ -151,8 +170,13 @@ impl Store {
                 // A connection of its own, because a pool would hide the cause of a failure behind its time-out.
                 let connecting = tokio::time::timeout(WAIT, options.connect()).await;
                 let mut connection = connecting.map_err(|_| sqlx::Error::PoolTimedOut)??;
-                migrator(&POSTGRES_MIGRATIONS).run_direct(None, &mut connection, false).await.map_err(migration_error)?;
-                let pool = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(WAIT).connect_lazy_with(options.clone());
+                migrator(&POSTGRES_MIGRATIONS)
+                    .run_direct(None, &mut connection, false)
+                    .await
+                    .map_err(migration_error)?;
+                let pool = |size| {
+                    PgPoolOptions::new().max_connections(size).acquire_timeout(WAIT).connect_lazy_with(options.clone())
+                };
                 Ok(Self::Postgres { writers: pool(POSTGRES_WRITERS), readers: pool(READERS) })
             }
         }
@@ -162,7 +186,9 @@ impl Store {
     pub async fn read(&self) -> Result<Tx> {
         Ok(match self {
             Self::Sqlite { readers, .. } => Tx::Sqlite(readers.begin().await?),
-            Self::Postgres { readers, .. } => Tx::Postgres(readers.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?),
+            Self::Postgres { readers, .. } => {
+                Tx::Postgres(readers.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?)
+            }
         })
     }
 

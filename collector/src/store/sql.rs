@@ -99,7 +99,10 @@ pub struct Row {
 impl Row {
     pub fn raw<T>(&self, index: usize) -> Result<Option<T>>
     where
-        T: for<'r> sqlx::Decode<'r, Sqlite> + for<'r> sqlx::Decode<'r, Postgres> + sqlx::Type<Sqlite> + sqlx::Type<Postgres>,
+        T: for<'r> sqlx::Decode<'r, Sqlite>
+            + for<'r> sqlx::Decode<'r, Postgres>
+            + sqlx::Type<Sqlite>
+            + sqlx::Type<Postgres>,
     {
         Ok(match &self.raw {
             RawRow::Sqlite(row) => row.try_get(index),
@@ -113,7 +116,8 @@ impl Row {
     }
 
     pub fn message<M: prost::Message + Default>(&mut self) -> Result<M> {
-        M::decode(&self.next::<Option<Vec<u8>>>()?.unwrap_or_default()[..]).map_err(|error| StoreError::Damaged(error.to_string()))
+        M::decode(&self.next::<Option<Vec<u8>>>()?.unwrap_or_default()[..])
+            .map_err(|error| StoreError::Damaged(error.to_string()))
     }
 }
 
@@ -142,21 +146,44 @@ impl Tx {
         })
     }
 
-    pub(super) async fn fetch<T>(&mut self, sql: &str, values: Vec<Value>, mut read: impl FnMut(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) async fn fetch<T>(
+        &mut self,
+        sql: &str,
+        values: Vec<Value>,
+        mut read: impl FnMut(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut read = |raw| read(&mut Row { raw, next: 0 });
         match self {
-            Self::Sqlite(tx) => bound!(sql, values).fetch_all(&mut **tx).await?.into_iter().map(RawRow::Sqlite).map(&mut read).collect(),
-            Self::Postgres(tx) => bound!(sql, values).fetch_all(&mut **tx).await?.into_iter().map(RawRow::Postgres).map(&mut read).collect(),
+            Self::Sqlite(tx) => {
+                bound!(sql, values).fetch_all(&mut **tx).await?.into_iter().map(RawRow::Sqlite).map(&mut read).collect()
+            }
+            Self::Postgres(tx) => bound!(sql, values)
+                .fetch_all(&mut **tx)
+                .await?
+                .into_iter()
+                .map(RawRow::Postgres)
+                .map(&mut read)
+                .collect(),
         }
     }
 
-    pub(super) async fn fetch_one<T>(&mut self, sql: &str, values: Vec<Value>, read: impl FnMut(&mut Row) -> Result<T>) -> Result<Option<T>> {
+    pub(super) async fn fetch_one<T>(
+        &mut self,
+        sql: &str,
+        values: Vec<Value>,
+        read: impl FnMut(&mut Row) -> Result<T>,
+    ) -> Result<Option<T>> {
         Ok(self.fetch(sql, values, read).await?.into_iter().next())
     }
 
     /// Runs `sql` with `{rows}` replaced by a list such as `($1, $2), ($3, $4)`, as often as it takes. One statement
     /// per row would cost a hundred times as much.
-    pub(super) async fn fetch_for<T>(&mut self, sql: &str, rows: Vec<Vec<Value>>, mut read: impl FnMut(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) async fn fetch_for<T>(
+        &mut self,
+        sql: &str,
+        rows: Vec<Vec<Value>>,
+        mut read: impl FnMut(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let (mut rows, mut results) = (rows.into_iter(), Vec::new());
         while let Some(size) = rows.len().min(BATCH_ROWS).checked_ilog2() {
             let (mut list, mut values) = (String::new(), Vec::new());

@@ -37,9 +37,8 @@ fn unindent(pem: &str) -> String {
 pub fn certified_key(chain: &str, key: &Secret) -> Result<CertifiedKey, AccessError> {
     let key = PrivateKeyDer::from_pem_slice(unindent(key.expose()).as_bytes());
     let key = key.map_err(|_| AccessError::Credentials("the key is not an unencrypted PEM private key".to_owned()))?;
-    CertifiedKey::from_der(certificates(chain, "the certificate")?, key, &crypto()).map_err(|error| {
-        AccessError::Credentials(format!("the certificate and the key do not go together: {error}"))
-    })
+    CertifiedKey::from_der(certificates(chain, "the certificate")?, key, &crypto())
+        .map_err(|error| AccessError::Credentials(format!("the certificate and the key do not go together: {error}")))
 }
 
 #[derive(Debug)]

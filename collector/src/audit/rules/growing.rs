@@ -67,8 +67,13 @@ fn trend(rises: &[Count], counts: &[Count], now: Timestamp, least_span: Duration
     }
     // Objects that come and go without raising the floor show a pool that has reached its size.
     let has_churned_since = counts.last()?.0 > last.0;
-    let patience = if has_churned_since { 2 * longest_pause } else { (5 * trend.span() / (trend.steps as u32 - 1)).max(2 * longest_pause.max(least_span)) };
-    (3 * longest_pause <= 2 * trend.span() && late_rise > deepest_fall && now.since(trend.end) <= patience).then_some(trend)
+    let patience = if has_churned_since {
+        2 * longest_pause
+    } else {
+        (5 * trend.span() / (trend.steps as u32 - 1)).max(2 * longest_pause.max(least_span))
+    };
+    (3 * longest_pause <= 2 * trend.span() && late_rise > deepest_fall && now.since(trend.end) <= patience)
+        .then_some(trend)
 }
 
 /// The limit that the trend reaches first, how many more objects fit, and how long they take.
@@ -80,7 +85,10 @@ fn forecast(scene: &Scene<'_>, cause: &Cause<'_>, trend: &Trend) -> Option<(&'st
     };
     let table = scene.scan.tables.get(&objects().max_by_key(|object| object.first_seen_time)?.key.table())?;
     let (name, room) = limits::of(table).filter_map(room).min_by_key(|&(_, room)| room)?;
-    Duration::try_from_secs_f64(room as f64 * 3600.0 / trend.per_hour()).ok().filter(|&left| left < HORIZON).map(|left| (name, room, left))
+    Duration::try_from_secs_f64(room as f64 * 3600.0 / trend.per_hour())
+        .ok()
+        .filter(|&left| left < HORIZON)
+        .map(|left| (name, room, left))
 }
 
 pub fn check(scene: &Scene<'_>, cause: &Cause<'_>) -> Option<pb::Finding> {
@@ -92,26 +100,53 @@ pub fn check(scene: &Scene<'_>, cause: &Cause<'_>) -> Option<pb::Finding> {
     let counts = cause.counts();
     let mut rises = rises(&counts);
     // What the agent found at its first scan may have been there for years.
-    let found_at = scene.scan.namespaces.get(&cause.namespace).filter(|namespace| namespace.is_own()).map(|namespace| namespace.first_seen_time);
+    let found_at = scene
+        .scan
+        .namespaces
+        .get(&cause.namespace)
+        .filter(|namespace| namespace.is_own())
+        .map(|namespace| namespace.first_seen_time);
     rises.retain(|rise| Some(rise.0) != found_at);
-    let least_steps = if cause.members.iter().any(|member| member.judgement.idle_since.is_some()) { STEPS_UNHELD } else { STEPS_HELD };
+    let least_steps = if cause.members.iter().any(|member| member.judgement.idle_since.is_some()) {
+        STEPS_UNHELD
+    } else {
+        STEPS_HELD
+    };
     let is_urgent = |trend: &Trend| forecast(scene, cause, trend).is_some_and(|(.., left)| left <= URGENT);
     // Ever shorter windows, so that a long quiet past does not hide a leak that has just begun.
     let windows = std::iter::successors(Some(WINDOW), |&window| Some(window / 2));
     let recent = windows.take(16).map(|window| &rises[rises.partition_point(|rise| now.since(rise.0) > window)..]);
-    let mut trends = recent.take_while(|rises| rises.len() >= least_steps).filter_map(|rises| trend(rises, &counts, now, least_span));
+    let mut trends = recent
+        .take_while(|rises| rises.len() >= least_steps)
+        .filter_map(|rises| trend(rises, &counts, now, least_span));
     let trend = trends.find(|trend| trend.span() >= least_span || (trend.steps >= STEPS_URGENT && is_urgent(trend)))?;
 
-    let (found, members) = scene.select(Rule::Growing, cause, |member| member.judgement.verdict() != Verdict::Persistent)?;
+    let (found, members) =
+        scene.select(Rule::Growing, cause, |member| member.judgement.verdict() != Verdict::Persistent)?;
     let (rate, forecast) = (trend.per_hour(), forecast(scene, cause, &trend));
     let holder = scene.program_behind(members.iter().map(|member| member.object), &[Relation::Attacher]);
-    let holder = holder.filter(|holder| holder.as_str() != found.program).map(|holder| format!(", held by {holder}")).unwrap_or_default();
+    let holder = holder
+        .filter(|holder| holder.as_str() != found.program)
+        .map(|holder| format!(", held by {holder}"))
+        .unwrap_or_default();
     let pace = if rate < 10.0 { format!("{rate:.1}") } else { human::number(rate.round() as u64) };
-    let outlook = forecast.map(|(name, _, left)| format!("; {name} is reached in about {}", human::duration(left))).unwrap_or_default();
+    let outlook = forecast
+        .map(|(name, _, left)| format!("; {name} is reached in about {}", human::duration(left)))
+        .unwrap_or_default();
     Some(pb::Finding {
         since_ms: trend.start.millis(),
-        summary: format!("{} {}{holder}, growing by {pace} an hour{outlook}", finding::members(&found, ""), finding::source(&found)),
-        evidence: vec![format!("Their number rose by {} in {} from {} to {}.", human::number(trend.added), human::count(trend.steps as u64 - 1, "step"), trend.start, trend.end)],
+        summary: format!(
+            "{} {}{holder}, growing by {pace} an hour{outlook}",
+            finding::members(&found, ""),
+            finding::source(&found)
+        ),
+        evidence: vec![format!(
+            "Their number rose by {} in {} from {} to {}.",
+            human::number(trend.added),
+            human::count(trend.steps as u64 - 1, "step"),
+            trend.start,
+            trend.end
+        )],
         growth: Some(pb::Growth {
             objects_per_hour: rate,
             bytes_per_hour: rate * found.bytes as f64 / found.count as f64,

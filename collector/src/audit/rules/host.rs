@@ -10,11 +10,19 @@ use crate::audit::finding;
 /// A refused agent tries again at least once a minute.
 pub const CLONE_MEMORY: Duration = Duration::from_secs(600);
 
+/// How long after `scan` its host is silent.
+pub fn patience(scan: &Snapshot) -> Duration {
+    scan.host.interval.min(ipcaudit_proto::limits::INTERVAL) * 3 + Duration::from_secs(10)
+}
+
 pub fn silent(host: &HostName, last_heard: Timestamp) -> pb::Finding {
     pb::Finding {
         since_ms: last_heard.millis(),
         summary: format!("no scan since {last_heard}"),
-        evidence: vec!["The host or its agent is down, or cannot reach the collector. Its other findings are as of its last scan.".to_owned()],
+        evidence: vec![
+            "The host or its agent is down, or cannot reach the collector. Its other findings are as of its last scan."
+                .to_owned(),
+        ],
         ..finding::new(host, Rule::HostSilent, "")
     }
 }

@@ -14,7 +14,9 @@ fn still_since(object: &Object) -> Option<UnixSeconds> {
 
 /// Idle workers wait too, so a long wait alone proves nothing.
 fn reason(scene: &Scene<'_>, object: &Object) -> Option<&'static str> {
-    let set = object.set().filter(|_| still_since(object).is_some_and(|since| scene.scan.time.since(since) >= scene.policy.stuck_for()))?;
+    let set = object.set().filter(|_| {
+        still_since(object).is_some_and(|since| scene.scan.time.since(since) >= scene.policy.stuck_for())
+    })?;
     if scene.policy.signature(object).is_some_and(|signature| signature.brief_waits) {
         return Some("A wait on such a set should take moments.");
     }
@@ -42,7 +44,12 @@ pub fn check(scene: &Scene<'_>, cause: &Cause<'_>) -> Option<pb::Finding> {
     evidence.insert(1.min(evidence.len()), reason(scene, oldest.object)?.to_owned());
     Some(pb::Finding {
         since_ms: Timestamp::from(still_since(oldest.object)?).millis(),
-        summary: format!("{} stuck on {} {}", human::count(waiters, "waiter"), finding::members(&found, ""), finding::source(&found)),
+        summary: format!(
+            "{} stuck on {} {}",
+            human::count(waiters, "waiter"),
+            finding::members(&found, ""),
+            finding::source(&found)
+        ),
         evidence,
         ..found
     })
