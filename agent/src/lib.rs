@@ -19,7 +19,7 @@ mod settings;
 #[doc(hidden)]
 pub use {
     command::Command,
-    identity::machine_name,
+    identity::{enrolled_name, machine_name},
     kernel::workload,
     run::{Milestone, run},
     scan::{ScanOptions, Scanner, Scope},

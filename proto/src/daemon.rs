@@ -61,10 +61,14 @@ pub fn tell(label: &str, message: &str) {
     let _ = writeln!(std::io::stderr(), "{label}: {}", lines.join(&format!("\n{:1$}", "", label.len() + 2)));
 }
 
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
+}
+
 /// Turns the result of a command into its exit code. A closed pipe is a quiet success.
 pub fn exit(result: anyhow::Result<ExitCode>) -> ExitCode {
     result.unwrap_or_else(|error| {
-        if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) {
+        if is_closed_pipe(&error) {
             return ExitCode::SUCCESS;
         }
         tell("error", &format!("{error:#}"));

@@ -11,5 +11,5 @@ mod silence;
 
 pub use self::courier::deliver_forever;
 pub use self::review::review;
-pub use self::routing::{AlertSettings, Receiver, Route, Routing, Url};
+pub use self::routing::{AlertSettings, Receiver, Route, Routing};
 pub use self::service::Service;

@@ -50,11 +50,12 @@ pub async fn audit(shared: Arc<Shared>, request: pb::AuditRequest, out: Out<pb::
         (false, Some(_)) => Vec::new(),
     };
     drop(tx);
-    out.send_pages(
-        stored.into_iter().filter(|(host, _)| listed.contains(host) != is_whole_fleet).map(|(_, finding)| finding),
-        page,
-    )
-    .await?;
+    let stored: Vec<_> = stored
+        .into_iter()
+        .filter(|(host, _)| listed.contains(host) != is_whole_fleet)
+        .map(|(_, finding)| finding)
+        .collect();
+    out.send_pages(stored, page).await?;
 
     for host in &hosts {
         if host.revoked && at_ms.is_none() {

@@ -32,7 +32,7 @@ pub trait Column: Sized {
 }
 
 macro_rules! columns {
-    ($($variant:ident($raw:ty): $($type:ty, |$value:ident| $to:expr, $from:expr;)*)*) => {$($(
+    ($variant:ident($raw:ty): $($type:ty, |$value:ident| $to:expr, $from:expr;)*) => {$(
         impl $crate::store::sql::Column for $type {
             const NULL: $crate::store::sql::Value = $crate::store::sql::Value::$variant(None);
             fn into_value(self) -> $crate::store::sql::Value {
@@ -44,7 +44,7 @@ macro_rules! columns {
                 row.raw::<$raw>(index)?.map(|$value| $from.ok_or_else(damaged)).transpose()
             }
         }
-    )*)*};
+    )*};
 }
 pub(super) use columns;
 
