@@ -4,8 +4,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use ipcaudit_proto::files;
 use ipcaudit_proto::model::{Sequence, Timestamp};
+use ipcaudit_proto::{files, plan};
 use tokio::sync::{oneshot, watch};
 
 use crate::deliver::{Courier, Progress};
@@ -89,7 +89,10 @@ pub async fn run(
 
 fn scan_once(writer: &mut Writer, scanner: &mut Scanner) -> anyhow::Result<Sequence> {
     let changes = scanner.scan()?;
-    writer.append(changes, scanner.last()).context("cannot write the scan to the spool")
+    let (sequence, scan) =
+        (writer.append(changes, scanner.last()).context("cannot write the scan to the spool")?, scanner.last());
+    tracing::debug!("spooled scan {sequence} time {} digest {}", scan.time.millis(), plan::digest(&scan.objects));
+    Ok(sequence)
 }
 
 /// `first` gets the first scan that succeeds, or without an interval the outcome of the only one.

@@ -81,3 +81,8 @@ pub fn fingerprint(object: &Object) -> String {
         format!("{kind} {id} {key} {uid} {gid} {cuid} {cgid} {} {seq} {} {detail}", mode.0, time(object.change_time));
     hex::encode(&crate::access::sha256(text.as_bytes())[..16])
 }
+
+/// One digest over the fingerprints of `objects`, to compare a stored scan with an agent's debug log.
+pub fn digest(objects: &[Object]) -> String {
+    hex::encode(&crate::access::sha256(objects.iter().map(fingerprint).collect::<String>().as_bytes())[..8])
+}

@@ -203,7 +203,8 @@ impl Encoder {
                 if id == self.defined_columns {
                     let Column { parent, number, basis } = self.context.columns[id];
                     [parent.map_or(0, |parent| usize::from(parent) + 1), number as usize, basis as usize]
-                        .map(&mut define);
+                        .into_iter()
+                        .for_each(&mut define);
                     self.defined_columns += 1;
                 }
             }

@@ -15,6 +15,8 @@ use crate::audit::{Past, Scene};
 use crate::history::Matcher;
 use crate::shared::Shared;
 
+const PAGE_OBJECTS: usize = 512;
+
 /// By anything that [`Matcher::is_meant`] takes, or else by a unique prefix of its name.
 pub fn namespace_named<'a>(scan: &'a Snapshot, host: &HostName, name: &str) -> Result<&'a Namespace, Status> {
     let prefixed: Vec<_> =
@@ -96,10 +98,13 @@ pub async fn list(
             matcher.matches(scene.scan, object)
                 && (request.verdict == 0 || scene.verdict(object).number() == request.verdict)
         };
-        let mut views = scene.scan.objects.iter().filter(is_wanted).map(|object| scene.judged_view(object)).peekable();
-        match views.peek() {
-            Some(_) => out.send_pages(views, page).await?,
-            None => out.send(page(Vec::new())).await?,
+        let wanted: Vec<_> = scene.scan.objects.iter().filter(is_wanted).collect();
+        if wanted.is_empty() {
+            out.send(page(Vec::new())).await?;
+        }
+        for batch in wanted.chunks(PAGE_OBJECTS) {
+            let views: Vec<_> = batch.iter().map(|object| scene.judged_view(object)).collect();
+            out.send_pages(views, page).await?;
         }
     }
     match (hosts_without_scan, hosts.as_slice()) {
