@@ -67,6 +67,12 @@ pub struct Allow {
 }
 
 impl Allow {
+    fn is_unbounded(&self) -> bool {
+        let has_pattern =
+            [&self.host, &self.namespace, &self.owner, &self.name, &self.program].into_iter().any(Option::is_some);
+        !has_pattern && self.label.is_empty() && self.kind.is_none() && self.key.is_none() && self.rules.is_empty()
+    }
+
     fn covers(&self, rule: Rule) -> bool {
         self.rules.contains(&rule) || (self.rules.is_empty() && rule == Rule::Orphan)
     }
@@ -111,6 +117,9 @@ impl Policy {
     ) -> anyhow::Result<Self> {
         for percent in [thresholds.near_limit_percent, thresholds.critical_limit_percent].into_iter().flatten() {
             anyhow::ensure!((1..=100).contains(&percent), "a percentage in [thresholds] must be from 1 to 100");
+        }
+        if let Some(index) = allow.iter().position(Allow::is_unbounded) {
+            anyhow::bail!("allow rule {} matches every object; if that is meant, add host = \"*\"", index + 1);
         }
         signatures.extend(signatures::built_in()?);
         Ok(Self { idle_for, thresholds, allow, signatures, fingerprint: 0 }.with_idle_for(idle_for))

@@ -1,0 +1,83 @@
+//! Black-box tests: the real programs, on real kernel objects, in private namespaces.
+
+mod access;
+mod alerts;
+mod durability;
+mod evidence;
+mod faults;
+mod field_cases;
+mod identity;
+mod limits;
+mod linux_ipcs;
+mod main_job;
+mod maintenance;
+mod plans;
+mod posix_ipc;
+mod posix_report;
+mod trace;
+
+use ipcaudit_e2e::{Cli, Collector, Daemon, Host, is_real_root, isolated, skip};
+use serde_json::Value;
+
+/// For tests that need several users, or tracing.
+fn as_root(test: impl FnOnce()) {
+    isolated(|| if is_real_root() { test() } else { skip("it needs root") });
+}
+
+fn pause(seconds: f64) {
+    std::thread::sleep(std::time::Duration::from_secs_f64(seconds));
+}
+
+#[track_caller]
+fn assert_says(text: impl ToString, parts: &[&str]) {
+    let text = text.to_string();
+    parts.iter().for_each(|part| assert!(text.contains(part), "'{part}' is missing from:\n{text}"));
+}
+
+/// One host named `h`, scanned each second, on which two idle seconds make an orphan.
+struct Site {
+    agent: Daemon,
+    host: Host,
+    cli: Cli,
+    collector: Collector,
+}
+
+impl Site {
+    fn new() -> Self {
+        Self::with("", "")
+    }
+
+    fn with(collector_flags: &str, agent_flags: &str) -> Self {
+        let (collector, host) = (Collector::start(&format!("--idle-for 2s {collector_flags}")), Host::new("h"));
+        Self { agent: host.watch(&collector, agent_flags), host, cli: collector.cli.clone(), collector }
+    }
+
+    fn scan(&self) -> String {
+        self.cli.next_scan("h")
+    }
+
+    /// Until all that is idle now has been so for `idle-for`.
+    fn outlast_idle_for(&self) {
+        self.scan();
+        pause(2.0);
+        self.scan();
+    }
+
+    #[track_caller]
+    fn object(&self, kind: &str, id: u64) -> Value {
+        self.cli.json(&format!("objects --kind {kind} --id {id}")).remove(0)
+    }
+
+    #[track_caller]
+    fn finding(&self, rule: &str, count: u64) -> Value {
+        self.cli.wait_for("audit", |finding| finding["rule"] == rule && finding["count"] == count)
+    }
+
+    /// Those of the present findings, sorted.
+    fn rules(&self) -> Vec<String> {
+        let mut rules: Vec<_> =
+            self.cli.json("audit").iter().map(|finding| finding["rule"].as_str().unwrap().to_owned()).collect();
+        rules.sort();
+        rules
+    }
+}

@@ -1,0 +1,67 @@
+//! POSIX shared memory, named semaphores and message queues.
+
+use std::os::unix::process::CommandExt;
+
+use ipcaudit_e2e::*;
+use nix::sys::signal::{SIGKILL, killpg};
+use serde_json::{Value, json};
+
+use crate::{Site, assert_says};
+
+fn verdicts(site: &Site) -> Value {
+    let objects = site.cli.json("objects");
+    objects.iter().map(|object| (object["name"].as_str().unwrap().to_owned(), object["verdict"].clone())).collect()
+}
+
+#[test]
+fn python_multiprocessing_is_in_use_until_its_group_is_killed() {
+    const PROGRAM: &str = "import multiprocessing as m, multiprocessing.shared_memory as s, time\n\
+        segment, lock = s.SharedMemory(create=True, size=1 << 20), m.get_context('spawn').Lock()\n\
+        print('ready', flush=True); time.sleep(600)";
+    isolated(|| {
+        if !has("python3") {
+            return;
+        }
+        let site = Site::new();
+        let mut command = site.host.command("python3");
+        command.args(["-c", PROGRAM]).process_group(0);
+        let python = Daemon::start(command, &scratch().join("log"));
+        python.wait_for_log("ready");
+        site.outlast_idle_for();
+        let states = || {
+            json!(
+                site.cli.json("objects").iter().map(|object| [&object["kind"], &object["verdict"]]).collect::<Vec<_>>()
+            )
+        };
+        assert_eq!(states(), json!([["posix-shm", "in-use"], ["posix-sem", "in-use"]]));
+        killpg(nix::unistd::Pid::from_raw(python.pid().cast_signed()), SIGKILL).unwrap();
+        eventually("orphans", || (states() == json!([["posix-shm", "orphan"], ["posix-sem", "orphan"]])).then_some(()));
+    });
+}
+
+#[test]
+fn holders_are_found_however_they_hold() {
+    isolated(|| {
+        let site = Site::new();
+        site.host.sh("cd /dev/shm; mkdir sub; for name in mapped open unlinked idle sub/plain \"$(printf 'a\\377')\"; do echo x > $name; done; ln -s /etc link");
+        let mut holder = site.host.actor("holder");
+        holder.tell("map /dev/shm/mapped; open /dev/shm/open; open /dev/shm/unlinked; open-queue jobs");
+        site.host.sh("rm /dev/shm/unlinked");
+        site.outlast_idle_for();
+        let expected = json!({"mapped": "in-use", "open": "in-use", "unlinked": "in-use", "jobs": "in-use", "idle": "orphan", "a\\xff": "orphan", "sub/plain": "suspect"});
+        assert_eq!(verdicts(&site), expected);
+        assert_says(site.cli.ok("explain posix-shm /dev/shm/unlinked"), &["It is unlinked", "holder (pid"]);
+        drop(holder);
+        eventually("an orphaned queue", || (verdicts(&site)["jobs"] == "orphan").then_some(()));
+        assert_eq!(verdicts(&site)["unlinked"], Value::Null);
+    });
+}
+
+#[test]
+fn a_full_dev_shm_is_near_its_limit() {
+    isolated(|| {
+        let site = Site::new();
+        site.host.sh("mount -o remount,size=1m /dev/shm; head -c 900000 /dev/zero > /dev/shm/big");
+        assert_says(&site.finding("near-limit", 1)["summary"], &["85% of the size of /dev/shm"]);
+    });
+}
