@@ -49,10 +49,10 @@ proptest! {
     }
 
     #[test]
-    fn a_flipped_bit_is_noticed_or_harmless(seed: u64, at: prop::sample::Index, bit in 0..8) {
+    fn a_flipped_bit_is_noticed_or_harmless(seed: u64, at: prop::sample::Index, bit in 0..8_u32) {
         let scans: Vec<_> = RandomHistory::new(seed).take(3).collect();
         let mut chunk = encode(&scans, 9);
-        *at.get_mut(&mut chunk) ^= 1 << bit;
+        *at.get_mut(&mut chunk) ^= 1_u8 << bit;
         if let Ok(mut decoder) = Decoder::new(&chunk) {
             while decoder.skip().unwrap() {}
             prop_assert_eq!(&decoder.snapshot().unwrap(), &scans[2]);

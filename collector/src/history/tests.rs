@@ -105,7 +105,7 @@ async fn every_scan_reads_back_before_and_after_compaction(store: &Store, seed: 
 
 /// With a clock that only moves on.
 fn steady(count: usize) -> Vec<Snapshot> {
-    let time = |index| Timestamp::from_millis(1_750_000_000_000 + 10_000 * index);
+    let time = |index: i64| Timestamp::from_millis(1_750_000_000_000 + 10_000 * index);
     let redated = RandomHistory::new(99).zip(0..).map(|(mut scan, index)| {
         scan.time = time(index);
         scan.objects.retain(|_| index < 60);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use ipcaudit_e2e::*;
-use ipcaudit_proto::model::*;
+use ipcaudit_proto::model::Changes;
 use nix::sys::signal::SIGHUP;
 
 use crate::limits::real_scan;

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use ipcaudit_agent::{ScanOptions, Scanner, Scope};
-use ipcaudit_e2e::*;
+use ipcaudit_e2e::{Host, *};
 use ipcaudit_proto::access::Token;
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb::{self, record::Record as Any};
