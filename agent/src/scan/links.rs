@@ -24,12 +24,20 @@ impl<'a> Cast<'a> {
         Self { table, earlier, traced: HashMap::new(), time }
     }
 
-    /// Takes in a process that only the tracer saw.
+    /// Takes in a process as the tracer saw it.
     pub fn add(&mut self, process: Process) -> ProcessId {
         self.traced.entry(process.id).or_insert(process).id
     }
 
+    /// The tracer knows the program at the moment of the call, where a scan may have seen it before an exec.
     fn record(&self, id: ProcessId) -> Process {
+        match self.traced.get(&id).filter(|traced| traced.comm.is_some()) {
+            Some(traced) => Process { comm: traced.comm.clone(), exe: traced.exe.clone(), ..self.as_scanned(id) },
+            None => self.as_scanned(id),
+        }
+    }
+
+    fn as_scanned(&self, id: ProcessId) -> Process {
         let earlier = self.earlier.get(&id);
         if let Some(task) = self.table.alive(id) {
             let started =

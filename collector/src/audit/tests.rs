@@ -42,7 +42,7 @@ fn audit(scan: &Snapshot, past: &Past, allow: &str) -> Vec<pb::Finding> {
     let labels = Labels::from([("env".to_owned(), "prod".to_owned())]);
     let scene = Scene { host: &"db1".parse().unwrap(), labels: &labels, scan, past, policy: &policy };
     for object in &scan.objects {
-        assert!(!scene.judged_view(object).evidence.is_empty());
+        assert_eq!(scene.judged_view(object).verdict, scene.verdict(object).number());
     }
     scene.audit().findings
 }
@@ -95,13 +95,21 @@ fn a_leak_has_its_rate_and_its_forecast() {
 
 #[test]
 fn churn_is_not_growth() {
-    let false_alarms = (0..20).flat_map(|seed| (4..12).filter(move |hour| growth(hour * HOUR, churn(seed)).is_some()));
+    let false_alarms = (0..60).flat_map(|seed| (4..12).filter(move |hour| growth(hour * HOUR, churn(seed)).is_some()));
     assert_eq!(false_alarms.count(), 0);
 }
 
 #[test]
 fn a_leak_shows_through_churn() {
     assert!((0..10).all(|seed| growth(10 * HOUR, churn(seed).into_iter().chain(leak(180, 200))).is_some()));
+}
+
+#[test]
+fn a_leak_shows_again_after_a_clean_up() {
+    assert!(
+        growth(11 * HOUR, leak(600, 66).map(|(born, never)| (born, if born < 10 * HOUR { 10 * HOUR } else { never })))
+            .is_some()
+    );
 }
 
 #[test]

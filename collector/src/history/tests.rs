@@ -108,7 +108,12 @@ fn steady(count: usize) -> Vec<Snapshot> {
     let time = |index: i64| Timestamp::from_millis(1_750_000_000_000 + 10_000 * index);
     let redated = RandomHistory::new(99).zip(0..).map(|(mut scan, index)| {
         scan.time = time(index);
-        scan.objects.retain(|_| index < 60);
+        scan.objects = scan
+            .objects
+            .iter()
+            .filter(|_| index < 60)
+            .map(|object| Object { first_seen_time: UnixSeconds::MIN, ..object.clone() })
+            .collect();
         scan
     });
     redated.take(count).collect()

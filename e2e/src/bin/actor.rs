@@ -57,7 +57,10 @@ impl Held {
             ["open-queue", name] => self.files.push(workload::open_posix_queue(name)?),
             ["close"] => self.files.clear(),
             ["threads", count] => {
- for _ in 0..parse::<u32>(count)? { std::thread::Builder::new().stack_size(32 << 10).spawn(std::thread::park)?; } }
+                for _ in 0..parse::<u32>(count)? {
+                    std::thread::Builder::new().stack_size(32 << 10).spawn(std::thread::park)?;
+                }
+            }
             // A child that becomes that user, and ends with its parent.
             ["worker", user] => {
                 let mut worker = Command::new("/proc/self/exe").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;

@@ -111,7 +111,11 @@ fn a_terminal_gets_colour_and_trends_within_its_width() {
         site.finding("orphan", 1);
         let on_terminal = |words: &str, no_colour: &str| {
             let mut command = Command::new("script");
-            command.args(["-qec", &format!("stty cols 72; {} {words}", program("ipcaudit").display()), "/dev/null"]);
+            command.args([
+                "-qec",
+                &format!("stty cols 72 rows 40; {} {words}", program("ipcaudit").display()),
+                "/dev/null",
+            ]);
             command.envs([("NO_COLOR", no_colour), ("TERM", "xterm")]).env("IPCAUDIT_PROFILE", &site.cli.profile).ok()
         };
         for words in ["hosts", "objects", "audit", "history", "explain shm 0"].into_iter().filter(|_| has("script")) {

@@ -153,18 +153,46 @@ fn segments_that_a_display_server_hoards_are_growing_and_in_no_plan() {
 
 #[test]
 fn a_crashing_container_leaks_into_its_pod() {
-    isolated(|| {
-        let (site, pod) = (Site::with("", "--namespaces all"), Host::new("pod"));
-        pod.sh("mount -t tmpfs tmpfs /run; touch /run/none");
-        let inode = pod.sh("stat -Lc %i /proc/self/ns/ipc").trim().to_owned();
+    as_root(|| {
+        // A hierarchy of its own, without controllers, leaves the machine's cgroups alone.
+        let (site, cgroups) = (Site::with("", "--namespaces all"), scratch());
+        let mount = format!("mount -t cgroup -o none,name=ipcaudit-{} none {}", fastrand::u32(..), cgroups.display());
+        let shell = |script: &str| std::process::Command::new("sh").args(["-ec", script]).outcome().code == Some(0);
+        if !shell(&mount) {
+            return skip("a named cgroup hierarchy cannot be mounted");
+        }
+        assert!(shell("mount -t tmpfs tmpfs /run"));
+        let (mut pod, folder) = (Host::new("pod"), cgroups.join("pod0f3a1b2c-1111-2222-3333-444455556666"));
+        let contain = |actor: &mut Actor, container: &str| {
+            let id = format!("{:064x}", actor.pid());
+            let (cgroup, bundle) =
+                (folder.join(&id), format!("/run/containerd/io.containerd.runtime.v2.task/k8s.io/{id}"));
+            let names = [("container-name", container), ("sandbox-name", "cart-0"), ("sandbox-namespace", "shop")];
+            let annotations: serde_json::Value =
+                names.into_iter().map(|(key, name)| (format!("io.kubernetes.cri.{key}"), name)).collect();
+            std::fs::create_dir_all(&bundle).unwrap();
+            std::fs::write(format!("{bundle}/config.json"), json!({ "annotations": annotations }).to_string()).unwrap();
+            std::fs::create_dir_all(&cgroup)
+                .and_then(|()| std::fs::write(cgroup.join("cgroup.procs"), actor.pid().to_string()))
+                .unwrap();
+            actor.tell(&format!("name {container}-main"));
+        };
+        contain(&mut pod.keeper, "pause");
         for id in 0..4 {
-            let mut container = pod.actor("worker");
+            let mut container = pod.actor("runtime");
+            contain(&mut container, "cart");
             container.tell(&format!("create shm 0 {} 600; attach {id} 1", 136 * MIB));
             site.scan();
         }
-        let (growing, orphan) = (site.finding("growing", 4), site.finding("orphan", 4));
-        assert_eq!([&growing["namespace"], &orphan["bytes"]], [&orphan["namespace"], &json!(4 * 136 * MIB)]);
-        assert_eq!(site.cli.ok(&format!("ipcs -m --namespace {inode}")).lines().count(), 3 + 4);
+        for finding in [site.finding("growing", 4), site.finding("orphan", 4)] {
+            assert_eq!(
+                json!([finding["namespace"], finding["container"], finding["bytes"]]),
+                json!(["shop/cart-0", "cart", 4 * 136 * MIB])
+            );
+        }
+        assert_eq!(site.cli.ok("ipcs -m --namespace shop/cart").lines().count(), 3 + 4);
+        drop(pod);
+        assert!(shell(&format!("rmdir {0}/0* {0}", folder.display())));
     });
 }
 

@@ -133,7 +133,8 @@ fn a_closed_pipe_ends_quietly() {
             "audit --format html",
             "completions bash",
         ] {
-            let outcome = collector.cli.command(words).stdout(std::io::pipe().unwrap().1).outcome();
+            let (_, closed) = std::io::pipe().unwrap();
+            let outcome = collector.cli.command(words).stdout(closed).outcome();
             assert_eq!((outcome.code, outcome.stderr.as_str()), (Some(0), ""), "{words}");
         }
     });

@@ -3,6 +3,7 @@
 //! The rule looks at the *floor*: at each time, the fewest objects that the cause has had since. Churn moves the count
 //! and leaves the floor flat; a leak raises it step by step.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ipcaudit_proto::human;
@@ -16,6 +17,8 @@ use crate::audit::{Scene, finding, limits};
 /// Steps that make a trend: fewer where some objects have no known user, more where all are held.
 const STEPS_UNHELD: usize = 3;
 const STEPS_HELD: usize = 5;
+/// Fewer removals than this are clean-ups, and say nothing about how long members live.
+const REMOVALS: usize = 3;
 /// With this many steps, and the limit this near, a trend need not have lasted for `growing-for`.
 const STEPS_URGENT: usize = 6;
 const URGENT: Duration = Duration::from_secs(4 * 3600);
@@ -52,19 +55,40 @@ fn rises(counts: &[Count]) -> Vec<Count> {
     rises
 }
 
+fn deepest_fall(counts: &[Count]) -> u64 {
+    let falls = counts.iter().scan(0, |peak, &(_, count)| {
+        *peak = count.max(*peak);
+        Some(*peak - count)
+    });
+    falls.max().unwrap_or(0)
+}
+
+/// How long members live that do not leak: what nine in ten removals stay under. A clean-up counts as one removal.
+fn ordinary_life(cause: &Cause<'_>) -> Duration {
+    let mut longest = BTreeMap::new();
+    for &(came, went) in &cause.former {
+        let life = longest.entry(went).or_default();
+        *life = went.since(came).max(*life);
+    }
+    let mut lives: Vec<Duration> = longest.into_values().collect();
+    lives.sort_unstable();
+    if lives.len() < REMOVALS { Duration::ZERO } else { lives[(lives.len() - 1) * 9 / 10] }
+}
+
 /// The rises as a trend, if they are spread out, outweigh the churn, and have not stopped.
-fn trend(rises: &[Count], counts: &[Count], now: Timestamp, least_span: Duration) -> Option<Trend> {
+fn trend(rises: &[Count], counts: &[Count], life: Duration, now: Timestamp, least_span: Duration) -> Option<Trend> {
     let (first, last) = (rises.first()?, rises.last()?);
     let trend = Trend { start: first.0.into(), end: last.0.into(), steps: rises.len(), added: last.1 - first.1 };
     let longest_pause = rises.windows(2).map(|pair| Timestamp::from(pair[1].0).since(pair[0].0)).max()?;
 
+    let since = |time: UnixSeconds| &counts[counts.partition_point(|count| count.0 <= time).saturating_sub(1)..];
     let middle = (trend.start + trend.span() / 2).seconds();
     let late_rise = last.1 - rises.iter().rfind(|rise| rise.0 <= middle)?.1;
-    let (mut peak, mut deepest_fall) = (0, 0);
-    for &(_, count) in &counts[counts.partition_point(|count| count.0 <= middle).saturating_sub(1)..] {
-        peak = count.max(peak);
-        deepest_fall = deepest_fall.max(peak - count);
-    }
+    // Over a few lifetimes, chance alone raises a count. A rise must outlast that, or dwarf any fall of the day.
+    let is_lasting = trend.span() >= 4 * life
+        && late_rise > deepest_fall(since(middle))
+        && trend.added > 2 * deepest_fall(since(first.0));
+    let outweighs_churn = is_lasting || late_rise > 2 * deepest_fall(counts).max(trend.added / 8);
     // Objects that come and go without raising the floor show a pool that has reached its size.
     let has_churned_since = counts.last()?.0 > last.0;
     let patience = if has_churned_since {
@@ -72,8 +96,7 @@ fn trend(rises: &[Count], counts: &[Count], now: Timestamp, least_span: Duration
     } else {
         (5 * trend.span() / (trend.steps as u32 - 1)).max(2 * longest_pause.max(least_span))
     };
-    (3 * longest_pause <= 2 * trend.span() && late_rise > deepest_fall && now.since(trend.end) <= patience)
-        .then_some(trend)
+    (3 * longest_pause <= 2 * trend.span() && outweighs_churn && now.since(trend.end) <= patience).then_some(trend)
 }
 
 /// The limit that the trend reaches first, how many more objects fit, and how long they take.
@@ -97,7 +120,7 @@ pub fn check(scene: &Scene<'_>, cause: &Cause<'_>) -> Option<pb::Finding> {
     if cause.former.is_empty() && cause.members.iter().all(|member| member.object.first_seen_time == one_birth) {
         return None;
     }
-    let counts = cause.counts();
+    let (counts, life) = (cause.counts(), ordinary_life(cause));
     let mut rises = rises(&counts);
     // What the agent found at its first scan may have been there for years.
     let found_at = scene
@@ -118,7 +141,7 @@ pub fn check(scene: &Scene<'_>, cause: &Cause<'_>) -> Option<pb::Finding> {
     let recent = windows.take(16).map(|window| &rises[rises.partition_point(|rise| now.since(rise.0) > window)..]);
     let mut trends = recent
         .take_while(|rises| rises.len() >= least_steps)
-        .filter_map(|rises| trend(rises, &counts, now, least_span));
+        .filter_map(|rises| trend(rises, &counts, life, now, least_span));
     let trend = trends.find(|trend| trend.span() >= least_span || (trend.steps >= STEPS_URGENT && is_urgent(trend)))?;
 
     let (found, members) =

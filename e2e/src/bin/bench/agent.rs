@@ -16,7 +16,10 @@ const SECOND: Duration = Duration::from_secs(1);
 pub fn start_agent(collector: &Collector, flags: &str) -> Daemon {
     let (folder, mut command) = (scratch(), Command::new(program("ipcaudit-agent")));
     let name = format!("h{}", collector.cli.json("hosts").len());
-    command.env("IPCAUDIT_INTERVAL", "1s").args(["run", "--whole-pid-namespace", "--host", &name, "--join", &collector.cli.token(""), "--state-dir"]).arg(&folder);
+    command
+        .env("IPCAUDIT_INTERVAL", "1s")
+        .args(["run", "--whole-pid-namespace", "--host", &name, "--join", &collector.cli.token(""), "--state-dir"])
+        .arg(&folder);
     command.args(flags.split_whitespace());
     let agent = Daemon::start(command, &folder.join("log"));
     agent.wait_for_log("first scan");
@@ -63,14 +66,23 @@ pub fn full() {
     let [ours] = cpu_per_second([agent.pid()], 30, || {});
     let memory = peak_megabytes(agent.pid());
     drop(agent);
-    let children = || getrusage(UsageWho::RUSAGE_CHILDREN).map(|usage| (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e3).unwrap();
+    let children = || {
+        getrusage(UsageWho::RUSAGE_CHILDREN)
+            .map(|usage| (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e3)
+            .unwrap()
+    };
     let before = children();
     race(5, [&|_| command("ipcs -a")]);
     compare("agent CPU per steady scan", "ms", ours, "ipcs -a", (children() - before) / 5.0);
     println!("agent peak memory: {memory:.1} MB");
 
     let _agent = start_agent(&collector, "--interval=1h");
-    let [connected, stored, theirs] = race(9, [&|_| collector.cli.command("ipcs -a --host h1"), &|_| collector.cli.command("ipcs -a --host h0"), &|_| command("ipcs -a")]);
+    let [connected, stored, theirs] = race(
+        9,
+        [&|_| collector.cli.command("ipcs -a --host h1"), &|_| collector.cli.command("ipcs -a --host h0"), &|_| {
+            command("ipcs -a")
+        }],
+    );
     compare("ipcaudit ipcs -a, latest scan of a connected host", "ms", connected, "ipcs -a", theirs);
     compare("ipcaudit ipcs -a, from the database", "ms", stored, "ipcs -a", theirs);
 }

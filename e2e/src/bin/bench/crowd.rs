@@ -34,7 +34,9 @@ pub fn run() {
         let agent = start_agent(&collector, "");
         let first = millis(cpu(agent.pid()));
         let [idle] = cpu_per_second([agent.pid()], 10, || {});
-        let [busy] = cpu_per_second([agent.pid()], 10, || actors.iter_mut().step_by(10).for_each(|actor| actor.tell("name actor")));
+        let [busy] = cpu_per_second([agent.pid()], 10, || {
+            actors.iter_mut().step_by(10).for_each(|actor| actor.tell("name actor"))
+        });
         println!(
             "{} processes, {} threads, {namespaces} namespaces: first scan {first:.0} ms, idle {idle:.1} ms, with a tenth running {busy:.1} ms, peak {:.1} MB",
             actors.len(),
@@ -51,6 +53,8 @@ pub fn run() {
         let agent = start_agent(&collector, "");
         let [steady] = cpu_per_second([agent.pid()], 10, || mapper.tell("name actor"));
         let [changing] = cpu_per_second([agent.pid()], 10, || mapper.tell("attach 1 1"));
-        println!("beside a running process with {mappings} mappings: {steady:.1} ms, and {changing:.1} ms when it attaches before each scan");
+        println!(
+            "beside a running process with {mappings} mappings: {steady:.1} ms, and {changing:.1} ms when it attaches before each scan"
+        );
     }
 }

@@ -70,7 +70,9 @@ fn postgres_cpu(postgres: Option<&Postgres>) -> Duration {
     let stat = std::fs::read_to_string(format!("/proc/{server}/stat")).unwrap();
     let ended_ticks: u64 = stat.split(' ').skip(15).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum();
     let workers = command(&format!("pgrep -P {server}")).ok();
-    workers.lines().map(|pid| cpu(pid.parse().unwrap())).sum::<Duration>() + cpu(server) + Duration::from_millis(10 * ended_ticks)
+    workers.lines().map(|pid| cpu(pid.parse().unwrap())).sum::<Duration>()
+        + cpu(server)
+        + Duration::from_millis(10 * ended_ticks)
 }
 
 impl Plan {
@@ -95,7 +97,9 @@ impl Plan {
 
         let (start, count, end) = (Instant::now(), 1 + self.backlog, Timestamp::now());
         let (before, _context) = (cpu(collector.daemon.pid()), runtime.enter());
-        let replay = |(profile, script): (Profile, Script)| async move { (catch_up(&profile, &script, count, end).await, script) };
+        let replay = |(profile, script): (Profile, Script)| async move {
+            (catch_up(&profile, &script, count, end).await, script)
+        };
         let replaying = runtime.spawn(hosts.into_iter().map(replay).collect::<JoinSet<_>>().join_all());
         let mut latencies = Vec::new();
         while !replaying.is_finished() {
@@ -104,8 +108,18 @@ impl Plan {
         }
         let agents = runtime.block_on(replaying).unwrap();
         let (seconds, used) = (start.elapsed().as_secs_f64(), cpu(collector.daemon.pid()) - before);
-        println!("{} hosts connect at once with {} scans each: {seconds:.0} s, {:.0} s of collector CPU, peak {:.0} MB", self.hosts, self.backlog, used.as_secs_f64(), peak_megabytes(collector.daemon.pid()));
-        println!("  ipcs -a meanwhile: median {:.0} ms, worst {:.0} ms", quantile(&mut latencies, 0.5), quantile(&mut latencies, 1.0));
+        println!(
+            "{} hosts connect at once with {} scans each: {seconds:.0} s, {:.0} s of collector CPU, peak {:.0} MB",
+            self.hosts,
+            self.backlog,
+            used.as_secs_f64(),
+            peak_megabytes(collector.daemon.pid())
+        );
+        println!(
+            "  ipcs -a meanwhile: median {:.0} ms, worst {:.0} ms",
+            quantile(&mut latencies, 0.5),
+            quantile(&mut latencies, 1.0)
+        );
         self.hold(&collector, postgres.as_ref(), agents);
     }
 
@@ -148,20 +162,36 @@ impl Plan {
         let (mut before, mut queries) = ([cpu(collector.daemon.pid()), postgres_cpu(postgres)], Vec::new());
         for minute in 1..=self.minutes {
             while start.elapsed() + Duration::from_secs(5) < Duration::from_secs(60) * minute as u32 {
-                let at = format!("ipcs -a --host h{} --at -{}s", fastrand::usize(..self.hosts), fastrand::usize(..=self.backlog * 10));
+                let at = format!(
+                    "ipcs -a --host h{} --at -{}s",
+                    fastrand::usize(..self.hosts),
+                    fastrand::usize(..=self.backlog * 10)
+                );
                 queries.push([at.as_str(), "audit"].map(|words| wall(collector.cli.command(words))));
                 std::thread::sleep(Duration::from_secs(4));
             }
-            std::thread::sleep((start + Duration::from_secs(60) * minute as u32).saturating_duration_since(Instant::now()));
-            let (now, mut lags) = ([cpu(collector.daemon.pid()), postgres_cpu(postgres)], std::mem::take(&mut *lags.lock().unwrap()));
+            std::thread::sleep(
+                (start + Duration::from_secs(60) * minute as u32).saturating_duration_since(Instant::now()),
+            );
+            let (now, mut lags) =
+                ([cpu(collector.daemon.pid()), postgres_cpu(postgres)], std::mem::take(&mut *lags.lock().unwrap()));
             let [own, database] = [0, 1].map(|index| now[index].saturating_sub(before[index]).as_secs_f64() / 60.0);
             before = now;
-            println!("  minute {minute}: {} scans, lag median {:.0} ms, p99 {:.0} ms; cores: collector {own:.2}, Postgres {database:.2}", lags.len(), quantile(&mut lags, 0.5), quantile(&mut lags, 0.99));
+            println!(
+                "  minute {minute}: {} scans, lag median {:.0} ms, p99 {:.0} ms; cores: collector {own:.2}, Postgres {database:.2}",
+                lags.len(),
+                quantile(&mut lags, 0.5),
+                quantile(&mut lags, 0.99)
+            );
         }
         println!("collector peak memory: {:.0} MB", peak_megabytes(collector.daemon.pid()));
         for (index, what) in ["ipcs -a --at", "audit"].into_iter().enumerate() {
             let mut times: Vec<_> = queries.iter().map(|times| times[index]).collect();
-            println!("{what} during ingest: median {:.0} ms, worst {:.0} ms", quantile(&mut times, 0.5), quantile(&mut times, 1.0));
+            println!(
+                "{what} during ingest: median {:.0} ms, worst {:.0} ms",
+                quantile(&mut times, 0.5),
+                quantile(&mut times, 1.0)
+            );
         }
         let _agents = tokio::runtime::Handle::current().block_on(holding).unwrap();
         self.race_awk(collector);

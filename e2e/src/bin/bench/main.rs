@@ -68,14 +68,21 @@ fn main() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(cargo) = std::env::var_os("CARGO") {
-        anyhow::ensure!(Command::new(cargo).args(["build", "--release", "--workspace"]).status()?.success(), "the build failed");
+        anyhow::ensure!(
+            Command::new(cargo).args(["build", "--release", "--workspace"]).status()?.success(),
+            "the build failed"
+        );
     }
     let mut is_complete = true;
     for part in if args.parts.is_empty() { Part::value_variants() } else { &args.parts } {
         let name = format!("{part:?}").to_lowercase();
-        let folder = tempfile::Builder::new().prefix("ipcaudit-bench-").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o755)).tempdir()?;
+        let folder = tempfile::Builder::new()
+            .prefix("ipcaudit-bench-")
+            .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o755))
+            .tempdir()?;
         println!("\n== {name}");
-        let sizes = [("hosts", args.hosts), ("minutes", args.minutes), ("backlog", args.backlog)].map(|(flag, value)| format!("--{flag}={value}"));
+        let sizes = [("hosts", args.hosts), ("minutes", args.minutes), ("backlog", args.backlog)]
+            .map(|(flag, value)| format!("--{flag}={value}"));
         if let Some(mut command) = enter_namespaces() {
             is_complete &= command.arg(name).args(sizes).env("TMPDIR", folder.path()).status()?.success();
         }

@@ -8,12 +8,16 @@ use ipcaudit_e2e::{Daemon, eventually};
 
 /// Of all its threads, living or ended.
 pub fn cpu(pid: u32) -> Duration {
-    nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid.cast_signed())).and_then(|clock| clock.now()).map_or(Duration::ZERO, Duration::from)
+    nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid.cast_signed()))
+        .and_then(|clock| clock.now())
+        .map_or(Duration::ZERO, Duration::from)
 }
 
 pub fn peak_megabytes(pid: u32) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok()).unwrap() * 1024.0 / 1e6
+    status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok()).unwrap()
+        * 1024.0
+        / 1e6
 }
 
 pub fn millis(time: Duration) -> f64 {

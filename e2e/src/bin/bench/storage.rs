@@ -24,7 +24,12 @@ struct Site {
 
 impl Site {
     fn new(postgres: Option<Postgres>) -> Self {
-        Self { collector: Collector::start(&postgres.as_ref().map(|postgres| format!("--database {}", postgres.url())).unwrap_or_default()), postgres }
+        Self {
+            collector: Collector::start(
+                &postgres.as_ref().map(|postgres| format!("--database {}", postgres.url())).unwrap_or_default(),
+            ),
+            postgres,
+        }
     }
 
     /// Of all tables and indexes, once compaction has come to rest, without pages that are free for reuse.
@@ -51,7 +56,9 @@ impl Site {
     async fn replay(&self, name: &str, day: &[Changes], days: std::ops::Range<i64>) {
         let token = self.collector.cli.token(&format!("--host {name}")).parse().unwrap();
         let mut agent = SimulatedAgent::connect(&enroll(&token, name, true).await.unwrap()).await.unwrap();
-        for frame in days.flat_map(|number| day.iter().map(move |frame| shifted(frame, (number - DAYS_AGO) * DAY_SECONDS))) {
+        for frame in
+            days.flat_map(|number| day.iter().map(move |frame| shifted(frame, (number - DAYS_AGO) * DAY_SECONDS)))
+        {
             agent.send(frame, true).await.unwrap();
         }
         agent.acknowledged().await.unwrap();
@@ -66,7 +73,16 @@ pub fn run() {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
     });
     eventually("pmlogger", || (!logger.is_running()).then_some(()));
-    let size = |filter: &str| Command::new("sh").args(["-c", &format!("for file in archive.*; do {filter} < $file; done | wc -c")]).current_dir(&folder).ok().trim().parse::<f64>().unwrap() / 1e3;
+    let size = |filter: &str| {
+        Command::new("sh")
+            .args(["-c", &format!("for file in archive.*; do {filter} < $file; done | wc -c")])
+            .current_dir(&folder)
+            .ok()
+            .trim()
+            .parse::<f64>()
+            .unwrap()
+            / 1e3
+    };
     println!("PCP archive of a day, live: {:.0} KB", size("cat"));
     assert_eq!(Snapshot::from(day[0].clone()).objects.len(), 300);
 
@@ -87,8 +103,15 @@ pub fn run() {
             let time = day[36 * round as usize + 18].time.seconds().get() + (number - DAYS_AGO) * DAY_SECONDS;
             site.collector.cli.command(&format!("ipcs -a --host {host} --at @{time}"))
         };
-        let pminfo = |round: u32| command(&format!("pminfo -a {}/archive -O +{}msec -f ipc", folder.display(), (PCP_INTERVAL * (36 * round + 18)).as_millis()));
-        let [brief, long, theirs] = race(40, [&|round| at("brief", 0, round), &|round| at("h0", i64::from(round % 9), round), &pminfo]);
+        let pminfo = |round: u32| {
+            command(&format!(
+                "pminfo -a {}/archive -O +{}msec -f ipc",
+                folder.display(),
+                (PCP_INTERVAL * (36 * round + 18)).as_millis()
+            ))
+        };
+        let [brief, long, theirs] =
+            race(40, [&|round| at("brief", 0, round), &|round| at("h0", i64::from(round % 9), round), &pminfo]);
         compare(&format!("{database}, ipcaudit ipcs -a --at"), "ms", brief, "pminfo", theirs);
         compare(&format!("{database}, the same with ten days of history"), "ms", long, "with one", brief);
     }

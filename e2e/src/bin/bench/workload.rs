@@ -31,7 +31,13 @@ impl TypicalHost {
     pub fn new() -> Self {
         let (mut rng, mut program) = (Rng::with_seed(1), Actor::start(std::process::Command::new(program("actor"))));
         for _ in 0..OBJECTS {
-            program.tell(&format!("create msg {} 0 600; create sem {} 4 600; create shm {} {} 600", rng.u32(1..), rng.u32(1..), rng.u32(1..), 4096 * rng.u32(1..256)));
+            program.tell(&format!(
+                "create msg {} 0 600; create sem {} 4 600; create shm {} {} 600",
+                rng.u32(1..),
+                rng.u32(1..),
+                rng.u32(1..),
+                4096 * rng.u32(1..256)
+            ));
         }
         Self { rng, program, messages: HashMap::new() }
     }
@@ -56,7 +62,8 @@ impl TypicalHost {
     pub fn record(&mut self, scans: u32, interval: Duration, mut pace: impl FnMut()) -> Vec<Changes> {
         let mut options = ScanOptions::default();
         (options.whole_pid_namespace, options.interval) = (true, interval);
-        let (mut scanner, mut before, start) = (Scanner::new(options, Snapshot::default()), Snapshot::default(), Timestamp::now() + interval);
+        let (mut scanner, mut before, start) =
+            (Scanner::new(options, Snapshot::default()), Snapshot::default(), Timestamp::now() + interval);
         let mut uses = HashMap::new();
         let frame = |index| {
             pace();
@@ -70,8 +77,13 @@ impl TypicalHost {
                 match &mut object.detail {
                     Detail::Queue(queue) => {
                         (queue.send_time, queue.receive_time) = (used(true), used(false));
-                        let old = before.objects.get(&object.key).and_then(Object::queue).filter(|old| old.receive_time == queue.receive_time);
-                        queue.unread_since_time = (queue.qnum > 0).then(|| old.and_then(|old| old.unread_since_time).unwrap_or(time.seconds()));
+                        let old = before
+                            .objects
+                            .get(&object.key)
+                            .and_then(Object::queue)
+                            .filter(|old| old.receive_time == queue.receive_time);
+                        queue.unread_since_time = (queue.qnum > 0)
+                            .then(|| old.and_then(|old| old.unread_since_time).unwrap_or(time.seconds()));
                     }
                     Detail::Segment(segment) => (segment.attach_time, segment.detach_time) = (used(false), used(false)),
                     Detail::Set(set) => set.operation_time = used(false),
@@ -79,7 +91,11 @@ impl TypicalHost {
                 }
                 object
             };
-            let scan = Snapshot { time, objects: scanner.last().objects.iter().cloned().map(redate).collect(), ..scanner.last().clone() };
+            let scan = Snapshot {
+                time,
+                objects: scanner.last().objects.iter().cloned().map(redate).collect(),
+                ..scanner.last().clone()
+            };
             let changes = if index == 0 { scan.to_full() } else { before.diff(&scan) };
             before = scan;
             changes
@@ -93,8 +109,12 @@ pub fn shifted(frame: &Changes, seconds: i64) -> Changes {
     let mut frame = Changes { time: Timestamp::from_millis(frame.time.millis() + 1000 * seconds), ..frame.clone() };
     for record in &mut frame.put {
         let times = match record {
-            Record::Object(Object { detail: Detail::Queue(queue), .. }) => vec![&mut queue.send_time, &mut queue.receive_time, &mut queue.unread_since_time],
-            Record::Object(Object { detail: Detail::Segment(segment), .. }) => vec![&mut segment.attach_time, &mut segment.detach_time],
+            Record::Object(Object { detail: Detail::Queue(queue), .. }) => {
+                vec![&mut queue.send_time, &mut queue.receive_time, &mut queue.unread_since_time]
+            }
+            Record::Object(Object { detail: Detail::Segment(segment), .. }) => {
+                vec![&mut segment.attach_time, &mut segment.detach_time]
+            }
             Record::Object(Object { detail: Detail::Set(set), .. }) => vec![&mut set.operation_time],
             _ => Vec::new(),
         };
