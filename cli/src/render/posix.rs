@@ -112,20 +112,24 @@ fn mode(object: &Object, text: &mut String) {
 
 fn spell(value: Value, object: &Object, scan: &Snapshot, zone: &Zone, text: &mut String) -> std::fmt::Result {
     let name = |text: &mut String, name: Option<&Text>, id: u32| match name {
-        Some(name) => write!(text, "{name}"),
-        None => write!(text, "{id}"),
+        Some(name) => text.push_str(&escape(name.as_str())),
+        None => text.push_str(itoa::Buffer::new().format(id)),
     };
     match value {
         Value::Letter(letter) => text.push(letter),
         Value::Key(key) => write!(text, "{key}")?,
         Value::Mode => mode(object, text),
-        Value::User(uid) => name(text, scan.user_name(object.key.namespace, uid), uid.0)?,
-        Value::Group(gid) => name(text, scan.group_name(object.key.namespace, gid), gid.0)?,
-        Value::Number(Some(number)) => write!(text, "{number}")?,
+        Value::User(uid) => name(text, scan.user_name(object.key.namespace, uid), uid.0),
+        Value::Group(gid) => name(text, scan.group_name(object.key.namespace, gid), gid.0),
+        Value::Number(Some(number)) => text.push_str(itoa::Buffer::new().format(number)),
         Value::Number(None) => text.push('-'),
         Value::Time(Some(time)) => {
             let time = zone.civil(time);
-            write!(text, "{}:{:02}:{:02}", time.hour(), time.minute(), time.second())?;
+            let digits = |part: i8| {
+                [':', char::from(b'0' + part.cast_unsigned() / 10), char::from(b'0' + part.cast_unsigned() % 10)]
+            };
+            text.push_str(itoa::Buffer::new().format(time.hour()));
+            text.extend(digits(time.minute()).into_iter().chain(digits(time.second())));
         }
         Value::Time(None) => text.push_str(" no-entry"),
     }

@@ -31,6 +31,9 @@ pub fn of(table: &Table) -> impl Iterator<Item = Limit> + use<> {
             limit("kernel.sem (SEMMNI)", info.sets.into(), info.semmni.into(), Unit::Objects),
             limit("kernel.sem (SEMMNS)", info.semaphores.into(), info.semmns.into(), Unit::Semaphores),
         ],
+        Info::Files(info) if table.key.kind == Kind::PosixMq => {
+            [limit("fs.mqueue.queues_max", info.used_files, info.capacity_files, Unit::Objects), None]
+        }
         Info::Files(info) => [
             limit("the size of /dev/shm", info.used_bytes, info.capacity_bytes, Unit::Bytes),
             limit("nr_inodes of /dev/shm", info.used_files, info.capacity_files, Unit::Objects),

@@ -28,6 +28,9 @@ const OPENING: usize = 3;
 /// Frames of several messages that are held in memory at once.
 const LARGE_FRAMES: usize = 8;
 
+/// Batches of a backlog that are held in memory at once. A scan of the present does not wait for them.
+const BACKLOGS: usize = 128;
+
 /// What sessions share.
 pub struct Ingest {
     pub live: Live,
@@ -35,6 +38,7 @@ pub struct Ingest {
     compactor: compactor::Queue,
     opening: Semaphore,
     large_frames: Semaphore,
+    backlogs: Semaphore,
 }
 
 impl Default for Ingest {
@@ -45,6 +49,7 @@ impl Default for Ingest {
             compactor: compactor::Queue::default(),
             opening: Semaphore::new(OPENING),
             large_frames: Semaphore::new(LARGE_FRAMES),
+            backlogs: Semaphore::new(BACKLOGS),
         }
     }
 }

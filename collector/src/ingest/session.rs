@@ -143,6 +143,7 @@ impl Session<'_> {
         answers: &Answers,
     ) -> Result<(), Status> {
         let (shared, ledger, rules) = (self.shared, &mut self.ledger, self.shared.rules());
+        let turn = if part.behind { shared.ingest.backlogs.acquire().await.ok() } else { None };
         let (outcome, sequence, behind, age_ms) = loop {
             let frame = assembler.frame(part, &shared.ingest.large_frames).await?;
             let (sequence, behind, age_ms) = (frame.cursor.sequence, frame.behind, frame.age_ms);
@@ -171,6 +172,7 @@ impl Session<'_> {
         let (arrived, append) = (Instant::now(), self.ledger.take());
         self.tail.add(&append.frames);
         self.shared.ingest.committer.commit(append).await?;
+        drop(turn);
         if let Err(invalid) = outcome {
             self.shared.stats.count_refused_scan();
             return Err(Status::invalid_argument(format!(

@@ -35,7 +35,7 @@ const KEEPALIVE: Duration = Duration::from_secs(90);
 const REQUEST_BYTES: usize = 64 << 10;
 const STREAMS: u32 = 32;
 /// What a peer may send ahead on one stream. It bounds the memory of a fleet that replays its backlog.
-const WINDOW_BYTES: u32 = 65_535;
+const WINDOW_BYTES: u32 = 16 << 10;
 const BACKLOG: u32 = 4096;
 
 pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {

@@ -14,7 +14,12 @@ const SECOND: Duration = Duration::from_secs(1);
 
 /// With all its defaults but the interval, which is one second.
 pub fn start_agent(collector: &Collector, flags: &str) -> Daemon {
-    let (folder, mut command) = (scratch(), Command::new(program("ipcaudit-agent")));
+    launch_agent(Command::new("env"), collector, flags)
+}
+
+fn launch_agent(mut command: Command, collector: &Collector, flags: &str) -> Daemon {
+    let folder = scratch();
+    command.arg(program("ipcaudit-agent"));
     let name = format!("h{}", collector.cli.json("hosts").len());
     command
         .env("IPCAUDIT_INTERVAL", "1s")
@@ -38,12 +43,20 @@ pub fn cpu_per_second<const N: usize>(pids: [u32; N], seconds: u32, mut step: im
 }
 
 pub fn typical() {
-    let (mut host, collector) = (TypicalHost::new(), Collector::start(""));
-    let (agent, logger) = (start_agent(&collector, ""), pmlogger(&scratch(), "1 sec", 1000));
-    let [ours, theirs] = cpu_per_second([agent.pid(), logger.pid()], 60, || drop(host.step()));
-    compare("agent CPU per scan", "ms", ours, "pmlogger", theirs);
-    compare("agent peak memory", "MB", peak_megabytes(agent.pid()), "pmlogger", peak_megabytes(logger.pid()));
-    drop((agent, logger));
+    // The host has a pid namespace of its own, so that its agent does not inspect the collector and the peer.
+    let (mut launcher, collector) = (command("unshare --pid --fork --kill-child --mount-proc"), Collector::start(""));
+    launcher.arg(program("actor"));
+    let mut host = TypicalHost::run_by(launcher);
+    let child = |parent: u32| command(&format!("pgrep -P {parent}")).ok().trim().parse::<u32>().unwrap();
+    let inside =
+        launch_agent(command(&format!("nsenter --pid --mount --target {}", child(host.pid()))), &collector, "");
+    let (outside, logger, agent) =
+        (start_agent(&collector, ""), pmlogger(&scratch(), "1 sec", 1000), child(inside.pid()));
+    let [alone, crowded, theirs] = cpu_per_second([agent, outside.pid(), logger.pid()], 60, || drop(host.step()));
+    compare("agent CPU per scan", "ms", alone, "pmlogger", theirs);
+    compare("the same, beside the collector, the peer and the benchmark", "ms", crowded, "pmlogger", theirs);
+    compare("agent peak memory", "MB", peak_megabytes(agent), "pmlogger", peak_megabytes(logger.pid()));
+    drop((outside, logger));
 
     let proxy = Proxy::to(&collector.address);
     let _agent = start_agent(&collector, &format!("--collector {}", proxy.address));

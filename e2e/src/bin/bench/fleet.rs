@@ -15,6 +15,8 @@ use crate::workload::{TypicalHost, shifted};
 const INTERVAL: Duration = Duration::from_secs(10);
 const SCANS_PER_MINUTE: usize = 6;
 const ENROLLING: usize = 32;
+/// Hosts start with up to this many scans, so that compaction is under way as in a fleet that has run for a while.
+const HEAD_START: usize = 96;
 /// One host in this many has three orphaned segments.
 const LEAKY: usize = 10;
 
@@ -34,32 +36,41 @@ impl Script {
     }
 }
 
-/// With the backoff of the real agent.
-async fn connect(profile: &Profile) -> SimulatedAgent {
-    let mut pause = Duration::from_millis(250);
-    loop {
-        if let Ok(agent) = SimulatedAgent::connect(profile).await {
-            return agent;
-        }
-        tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
-        pause = (pause * 2).min(Duration::from_secs(30));
-    }
+struct Member {
+    profile: Profile,
+    script: Script,
 }
 
-/// Sends what the collector lacks of the first `count` frames, of which the last is from `end`.
-async fn catch_up(profile: &Profile, script: &Script, count: usize, end: Timestamp) -> SimulatedAgent {
-    loop {
-        let mut agent = connect(profile).await;
-        let replay = async {
-            let missing = agent.sequence as usize..count;
-            for index in missing.clone() {
-                agent.send(script.frame(index, end - INTERVAL * (count - 1 - index) as u32), index + 1 < count).await?;
+impl Member {
+    /// With the backoff of the real agent.
+    async fn connect(&self) -> SimulatedAgent {
+        let mut pause = Duration::from_millis(250);
+        loop {
+            if let Ok(agent) = SimulatedAgent::connect(&self.profile).await {
+                return agent;
             }
-            if missing.is_empty() { Ok(()) } else { agent.acknowledged().await }
-        };
-        match replay.await {
-            Ok(()) => return agent,
-            Err(status) => eprintln!("a host connects again after: {}", status.message()),
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
+            pause = (pause * 2).min(Duration::from_secs(30));
+        }
+    }
+
+    /// Sends what the collector lacks of the first `count` frames, of which the last is from `end`.
+    async fn catch_up(&self, count: usize, end: Timestamp) -> SimulatedAgent {
+        loop {
+            let mut agent = self.connect().await;
+            let replay = async {
+                let missing = agent.sequence as usize..count;
+                for index in missing.clone() {
+                    agent
+                        .send(self.script.frame(index, end - INTERVAL * (count - 1 - index) as u32), index + 1 < count)
+                        .await?;
+                }
+                if missing.is_empty() { Ok(()) } else { agent.acknowledged().await }
+            };
+            match replay.await {
+                Ok(()) => return agent,
+                Err(status) => eprintln!("a host connects again after: {}", status.message()),
+            }
         }
     }
 }
@@ -77,7 +88,7 @@ fn postgres_cpu(postgres: Option<&Postgres>) -> Duration {
 
 impl Plan {
     fn scripts(&self) -> [Script; 2] {
-        let frames = (1 + self.backlog + self.minutes * SCANS_PER_MINUTE) as u32;
+        let frames = (1 + HEAD_START + self.minutes * SCANS_PER_MINUTE + self.backlog) as u32;
         let mut host = TypicalHost::new();
         let healthy = host.record(frames, INTERVAL, || {});
         (0..3).for_each(|_| drop(command("ipcmk -M 1000000").ok()));
@@ -93,69 +104,72 @@ impl Plan {
         let database = postgres.as_ref().map(|postgres| format!("--database {}", postgres.url())).unwrap_or_default();
         let collector = Collector::start(&format!("--config {} {database}", config.display()));
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let hosts = runtime.block_on(self.enrol(&collector, &scripts));
+        let (hosts, _context) = (runtime.block_on(self.enrol(&collector, &scripts)), runtime.enter());
+        let hosts = self.hold(&collector, postgres.as_ref(), hosts);
+        self.race_awk(&collector);
+        self.replay(&collector, hosts.into_iter().map(|(member, agent)| (member, agent.sequence as usize)).collect());
+    }
 
-        let (start, count, end) = (Instant::now(), 1 + self.backlog, Timestamp::now());
-        let (before, _context) = (cpu(collector.daemon.pid()), runtime.enter());
-        let replay = |(profile, script): (Profile, Script)| async move {
-            (catch_up(&profile, &script, count, end).await, script)
-        };
-        let replaying = runtime.spawn(hosts.into_iter().map(replay).collect::<JoinSet<_>>().join_all());
-        let mut latencies = Vec::new();
+    /// All hosts connect at once, each with its backlog.
+    fn replay(&self, collector: &Collector, members: Vec<(Member, usize)>) {
+        let (start, before) = (Instant::now(), cpu(collector.daemon.pid()));
+        let (backlog, end) = (self.backlog, Timestamp::now() + INTERVAL * self.backlog as u32);
+        let replay = |(member, count): (Member, usize)| async move { member.catch_up(count + backlog, end).await };
+        let (replaying, mut latencies) =
+            (tokio::spawn(members.into_iter().map(replay).collect::<JoinSet<_>>().join_all()), Vec::new());
         while !replaying.is_finished() {
             latencies.push(wall(collector.cli.command("ipcs -a --host h1")));
             std::thread::sleep(Duration::from_secs(1));
         }
-        let agents = runtime.block_on(replaying).unwrap();
-        let (seconds, used) = (start.elapsed().as_secs_f64(), cpu(collector.daemon.pid()) - before);
+        let (seconds, used) = (start.elapsed().as_secs(), (cpu(collector.daemon.pid()) - before).as_secs());
         println!(
-            "{} hosts connect at once with {} scans each: {seconds:.0} s, {:.0} s of collector CPU, peak {:.0} MB",
-            self.hosts,
-            self.backlog,
-            used.as_secs_f64(),
+            "all connect at once with {backlog} scans each: {seconds} s, {used} s of collector CPU, peak {:.0} MB",
             peak_megabytes(collector.daemon.pid())
         );
         println!(
-            "  ipcs -a meanwhile: median {:.0} ms, worst {:.0} ms",
+            "ipcs -a meanwhile: median {:.0} ms, worst {:.0} ms",
             quantile(&mut latencies, 0.5),
             quantile(&mut latencies, 1.0)
         );
-        self.hold(&collector, postgres.as_ref(), agents);
     }
 
-    /// Each host delivers its first scan, and leaves.
-    async fn enrol(&self, collector: &Collector, scripts: &[Script; 2]) -> Vec<(Profile, Script)> {
+    /// Each host delivers its first scans, and stays connected.
+    async fn enrol(&self, collector: &Collector, scripts: &[Script; 2]) -> Vec<(Member, SimulatedAgent)> {
         let token: Token = collector.cli.token(&format!("--uses {}", self.hosts)).parse().unwrap();
-        let (start, first_scan) = (Instant::now(), Timestamp::now() - INTERVAL * (self.backlog + 1) as u32);
-        let (mut running, mut hosts) = (JoinSet::new(), Vec::new());
+        let (start, mut running, mut hosts) = (Instant::now(), JoinSet::new(), Vec::new());
         for number in 0..self.hosts {
             let (token, script) = (token.clone(), scripts[usize::from(number % LEAKY == 0)].clone());
             running.spawn(async move {
-                let profile = enroll(&token, &format!("h{number}"), true).await.unwrap();
-                catch_up(&profile, &script, 1, first_scan).await;
-                (profile, script)
+                let member = Member { profile: enroll(&token, &format!("h{number}"), true).await.unwrap(), script };
+                let agent = member.catch_up(1 + number % HEAD_START, Timestamp::now()).await;
+                (member, agent)
             });
             if running.len() >= ENROLLING {
                 hosts.push(running.join_next().await.unwrap().unwrap());
             }
         }
         hosts.append(&mut running.join_all().await);
-        println!("{} hosts enrol and deliver a first scan: {:.0} s", self.hosts, start.elapsed().as_secs_f64());
+        println!("{} hosts enrol and deliver their first scans: {} s", self.hosts, start.elapsed().as_secs());
         hosts
     }
 
-    fn hold(&self, collector: &Collector, postgres: Option<&Postgres>, agents: Vec<(SimulatedAgent, Script)>) {
+    fn hold(
+        &self,
+        collector: &Collector,
+        postgres: Option<&Postgres>,
+        agents: Vec<(Member, SimulatedAgent)>,
+    ) -> Vec<(Member, SimulatedAgent)> {
         let (lags, start, scans) = (Arc::new(Mutex::new(Vec::new())), Instant::now(), self.minutes * SCANS_PER_MINUTE);
-        let hold = |(number, (mut agent, script)): (usize, (SimulatedAgent, Script))| {
+        let hold = |(number, (member, mut agent)): (usize, (Member, SimulatedAgent))| {
             let (lags, first) = (lags.clone(), start + INTERVAL.mul_f64(number as f64 / self.hosts as f64));
             async move {
                 for due in (0..scans).map(|scan| first + INTERVAL * scan as u32) {
                     tokio::time::sleep_until(due.into()).await;
-                    agent.send(script.frame(agent.sequence as usize, Timestamp::now()), false).await.unwrap();
+                    agent.send(member.script.frame(agent.sequence as usize, Timestamp::now()), false).await.unwrap();
                     agent.acknowledged().await.unwrap();
                     lags.lock().unwrap().push(millis(due.elapsed()));
                 }
-                agent
+                (member, agent)
             }
         };
         let holding = tokio::spawn(agents.into_iter().enumerate().map(hold).collect::<JoinSet<_>>().join_all());
@@ -165,7 +179,7 @@ impl Plan {
                 let at = format!(
                     "ipcs -a --host h{} --at -{}s",
                     fastrand::usize(..self.hosts),
-                    fastrand::usize(..=self.backlog * 10)
+                    fastrand::u64(..=start.elapsed().as_secs())
                 );
                 queries.push([at.as_str(), "audit"].map(|words| wall(collector.cli.command(words))));
                 std::thread::sleep(Duration::from_secs(4));
@@ -193,8 +207,7 @@ impl Plan {
                 quantile(&mut times, 1.0)
             );
         }
-        let _agents = tokio::runtime::Handle::current().block_on(holding).unwrap();
-        self.race_awk(collector);
+        tokio::runtime::Handle::current().block_on(holding).unwrap()
     }
 
     /// Over one file that holds every host's report, which is the quickest way for awk.

@@ -95,6 +95,8 @@ pub fn run() {
             let growth = (after - std::mem::replace(&mut before, after)) / (HOSTS * days.count()) as f64;
             compare(&format!("{database}, growth per host in {what}"), "KB", growth, "PCP after xz -0", size("xz -0"));
         }
+        let used = cpu(site.collector.daemon.pid()) / (HOSTS as u32 * 10 * SCANS);
+        println!("{database}, collector CPU to store and compact a replayed scan: {} µs", used.as_micros());
         runtime.block_on(site.replay("brief", &day, 0..1));
         site.kilobytes();
 

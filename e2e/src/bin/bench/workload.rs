@@ -29,7 +29,15 @@ pub struct TypicalHost {
 
 impl TypicalHost {
     pub fn new() -> Self {
-        let (mut rng, mut program) = (Rng::with_seed(1), Actor::start(std::process::Command::new(program("actor"))));
+        Self::run_by(std::process::Command::new(program("actor")))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.program.pid()
+    }
+
+    pub fn run_by(actor: std::process::Command) -> Self {
+        let (mut rng, mut program) = (Rng::with_seed(1), Actor::start(actor));
         for _ in 0..OBJECTS {
             program.tell(&format!(
                 "create msg {} 0 600; create sem {} 4 600; create shm {} {} 600",
