@@ -1,7 +1,6 @@
 //! `ipcaudit-agent remove`: carrying out a removal plan. It is the only code that changes anything on a host, and
 //! only a person at that host starts it.
 
-use std::collections::HashMap;
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -17,6 +16,10 @@ use crate::settings::DEFAULT_STATE_DIR;
 /// The kernel's fields are read again just before each removal. Waiters and holders come from a scan no older than
 /// this.
 const EVIDENCE_AGE: Duration = Duration::from_secs(1);
+
+/// A step of the clock before the agent's start can make a process look this much younger than its own objects.
+const CLOCK_STEP: Duration = Duration::from_secs(86_400);
+const CHANGED: &str = "it has been used, changed or replaced since the plan was made";
 
 #[derive(Debug, clap::Args)]
 pub struct RemoveArgs {
@@ -48,7 +51,7 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
     let options = ScanOptions { whole_pid_namespace: args.whole_pid_namespace, ..ScanOptions::default() };
     let mut scanner = Scanner::new(options, Snapshot::default());
     let mut scanned: Option<Instant> = None;
-    let mut outcomes = HashMap::new();
+    let (mut done, mut skipped, mut failed) = (0, 0, 0);
     for entry in &plan.objects {
         if scanned.is_none_or(|scanned| scanned.elapsed() > EVIDENCE_AGE) {
             scanner.scan_thoroughly()?;
@@ -56,31 +59,32 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
         }
         let approve = |now: &Object| match fingerprint(now) == entry.fingerprint {
             true => Ok(()),
-            false => Err("it has been used, changed or replaced since the plan was made".to_owned()),
+            false => Err(CHANGED.to_owned()),
         };
-        let outcome = find_idle(scanner.last(), entry)
-            .and_then(|object| if args.yes { scanner.remove_if(object, approve) } else { approve(object) });
+        let idle = find_idle(&scanner, entry);
+        let (count, verb, reason) =
+            match idle.map(|object| if args.yes { scanner.remove_if(object, approve) } else { approve(object) }) {
+                Ok(Ok(())) => (&mut done, if args.yes { "removed" } else { "would remove" }, String::new()),
+                Ok(Err(reason)) if reason != CHANGED => (&mut failed, "failed to remove", format!(": {reason}")),
+                Ok(Err(reason)) | Err(reason) => (&mut skipped, "skipped", format!(": {reason}")),
+            };
+        *count += 1;
         let name = entry.name.as_ref().map(|name| format!(" ({})", escape(name))).unwrap_or_default();
         let object = format!("{} {}{name} in {}", entry.kind, entry.id, escape(&entry.namespace));
         // A closed pipe must not end the work halfway.
-        let _ = match &outcome {
-            Ok(()) => writeln!(out, "{} {object}", if args.yes { "removed" } else { "would remove" }),
-            Err(reason) => writeln!(out, "skipped {object}: {reason}"),
-        };
-        *outcomes.entry(outcome.is_ok()).or_insert(0) += 1;
+        let _ = writeln!(out, "{verb} {object}{reason}");
     }
-    let [done, skipped] = [true, false].map(|is_done| outcomes.get(&is_done).copied().unwrap_or(0));
-    Ok(match args.yes {
-        true => writeln!(out, "{} removed, {skipped} skipped", human::count(done, "object")),
-        false => writeln!(
-            out,
-            "dry run: {} would be removed, {skipped} skipped; add --yes to remove them",
-            human::count(done, "object")
-        ),
-    }?)
+    let done = human::count(done, "object");
+    let summary = match args.yes {
+        true => writeln!(out, "{done} removed, {skipped} skipped"),
+        false => writeln!(out, "dry run: {done} would be removed, {skipped} skipped; add --yes to remove them"),
+    };
+    anyhow::ensure!(failed == 0, "{} could not be removed\nrun this as root", human::count(failed, "object"));
+    Ok(summary?)
 }
 
-fn find_idle<'a>(scan: &'a Snapshot, entry: &Entry) -> Result<&'a Object, String> {
+fn find_idle<'a>(scanner: &'a Scanner, entry: &Entry) -> Result<&'a Object, String> {
+    let scan = scanner.last();
     // Before Linux 6.18 each agent makes up its own ids. Then the inode number and the object's fingerprint must do.
     let is_meant = |namespace: &&Namespace| {
         namespace.inode == entry.namespace_inode
@@ -92,15 +96,43 @@ fn find_idle<'a>(scan: &'a Snapshot, entry: &Entry) -> Result<&'a Object, String
     let mut blind_spots = scan.host.blind_spots.iter().chain(&namespace.blind_spots);
     // The kernel itself counts the users of a segment and the waiters of a set.
     if let Some(spot) = blind_spots.find(|&&spot| {
-        spot == BlindSpot::NotEntered || (!matches!(key.kind, Kind::Shm | Kind::Sem) && spot.hides_users_of(key.kind))
+        spot == BlindSpot::NotEntered
+            || (spot == BlindSpot::ProtectedProcesses && key.kind.is_posix())
+            || (!matches!(key.kind, Kind::Shm | Kind::Sem) && spot.hides_users_of(key.kind))
     }) {
         return Err(format!("{}: {}", spot.problem(), spot.remedy()));
     }
     let object = scan.objects.get(&key).ok_or("it is gone already")?;
-    match scan.linked(object).next() {
-        Some((relation, process)) => Err(format!("it is in use by {process}, {relation}")),
-        None if object.segment().is_some_and(|segment| segment.nattch > 0) => Err("it is attached".to_owned()),
-        None if object.has_waiters() => Err("a process waits on it".to_owned()),
-        None => Ok(object),
+    if let Some((relation, process)) = scan.linked(object).next() {
+        return Err(format!("it is in use by {process}, {relation}"));
+    }
+    // Opening an object by its key changes none of its fields.
+    let opener = scan.admitted_to(object).filter(|_| object.segment().is_none() && object.perm.key != IpcKey::PRIVATE);
+    let namesake = named_pids(object)
+        .into_iter()
+        .flatten()
+        .filter_map(|pid| scanner.live_process(pid))
+        .find(|process| object.last_activity().is_none_or(|used| process.started.since(used) < CLOCK_STEP));
+    match (opener, namesake) {
+        _ if object.segment().is_some_and(|segment| segment.nattch > 0) => Err("it is attached".to_owned()),
+        _ if object.has_waiters() => Err("a process waits on it".to_owned()),
+        (Some(owner), _) => Err(format!(
+            "pid {} runs as {}, and could have opened it by its key",
+            owner.oldest.pid,
+            scan.user(key.namespace, owner.key.uid)
+        )),
+        (_, Some(process)) => Err(format!(
+            "{process} has the pid of its creator or last user; check it, and use ipcrm if it is unrelated"
+        )),
+        (None, None) => Ok(object),
+    }
+}
+
+fn named_pids(object: &Object) -> Vec<Option<Pid>> {
+    match &object.detail {
+        Detail::Queue(queue) => vec![queue.lspid, queue.lrpid],
+        Detail::Segment(segment) => vec![segment.cpid, segment.lpid],
+        Detail::Set(set) => set.members().iter().map(|member| member.pid).collect(),
+        Detail::File(_) => Vec::new(),
     }
 }

@@ -18,6 +18,9 @@ pub const AGENT_FOLDER: &str = "agent";
 /// Locked by a command for as long as its collector stands in.
 const STAND_IN_FOLDER: &str = "stand-in";
 
+/// In that folder: the `--idle-for` of the last `up`, if it had one.
+const IDLE_FOR_FILE: &str = "idle-for";
+
 /// Dropping it stops the collector.
 pub struct LocalCollector {
     pub addresses: Vec<Address>,
@@ -79,12 +82,16 @@ pub async fn stand_in_for(profile: &Path) -> anyhow::Result<Option<LocalCollecto
     if files::try_lock_dir(data_dir)?.is_none() {
         return Ok(None);
     }
-    let mut collector = LocalCollector::start(data_dir, ANY_PORT, None).await?;
+    let idle_for =
+        files::read_text(&data_dir.join(STAND_IN_FOLDER).join(IDLE_FOR_FILE)).ok().and_then(|text| text.parse().ok());
+    let mut collector = LocalCollector::start(data_dir, ANY_PORT, idle_for).await?;
     collector._turn = Some(turn);
     Ok(Some(collector))
 }
 
-/// Marks `data_dir` as that of `up`.
-pub fn allow_stand_ins(data_dir: &Path) -> anyhow::Result<()> {
-    Ok(files::create_private_dir(&data_dir.join(STAND_IN_FOLDER))?)
+/// Marks `data_dir` as that of `up`, whose stand-ins must judge as it does.
+pub fn allow_stand_ins(data_dir: &Path, idle_for: Option<Span>) -> anyhow::Result<()> {
+    let (folder, text) = (data_dir.join(STAND_IN_FOLDER), idle_for.map(|span| format!("{}ms", span.0.as_millis())));
+    files::create_private_dir(&folder)?;
+    Ok(files::write_private(&folder.join(IDLE_FOR_FILE), text.unwrap_or_default().as_bytes())?)
 }

@@ -47,6 +47,7 @@ async fn review(shared: &Shared, candidate: Candidate, is_fresh: bool) -> Result
     }
     if is_fresh {
         tx.review_all_with_findings().await?;
+        return tx.commit().await.map(|()| Some(true));
     }
     let hosts = tx.hosts_to_review(now, HOSTS_PER_REVIEW).await?;
     let has_news = !hosts.is_empty() && alerts::review(&mut tx, &shared.rules(), &hosts, now).await?;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use ipcaudit_proto::limits;
 use ipcaudit_proto::model::*;
 
 use super::processes::{ProcessTable, earliest_start};
@@ -103,7 +104,8 @@ pub fn complete(
 
     let is_lasting = |link: &Link| matches!(link.relation, Relation::Creator | Relation::User);
     let members_known = |object: &Object| object.set().map(|set| set.members.is_some());
-    let unchanged = old.filter(|old| !object.differs_in_kernel(old) && members_known(object) == members_known(old));
+    let trusted = old.filter(|_| !processes.sees_more);
+    let unchanged = trusted.filter(|old| !object.differs_in_kernel(old) && members_known(object) == members_known(old));
     match unchanged {
         Some(old) if present.is_empty() && old.links.iter().all(is_lasting) => object.links = old.links.clone(),
         _ => {
@@ -116,7 +118,7 @@ pub fn complete(
             }
             // Later the pid may be another process's, and `IPC_SET` may have moved the change time.
             if let (None, Some(pid), Some(changed)) =
-                (old, object.segment().and_then(|segment| segment.cpid), object.change_time)
+                (trusted, object.segment().and_then(|segment| segment.cpid), object.change_time)
             {
                 present.extend(
                     processes
@@ -158,6 +160,18 @@ fn trim(mut links: Vec<Link>, processes: &ProcessTable, before: &Snapshot) -> Bo
     }
     links.sort_unstable();
     links.into()
+}
+
+/// Where a scan could not hold all links, leaves each object one for each relation, to a live process if it has any.
+/// Returns whether it had to.
+pub fn fit(objects: &mut [Object], processes: &ProcessTable) -> bool {
+    // The rest is room for the groups and parents of owners.
+    let is_over = objects.iter().map(|object| object.links.len()).sum::<usize>() > limits::LINKS / 4 * 3;
+    for object in objects.iter_mut().filter(|_| is_over) {
+        let best = |links: &[Link]| links.iter().copied().min_by_key(|link| processes.alive(link.process).is_none());
+        object.links = object.links.chunk_by(|a, b| a.relation == b.relation).filter_map(best).collect();
+    }
+    is_over
 }
 
 /// Makes `process` the creator of an object that has none.

@@ -94,6 +94,10 @@ impl Scanner {
         &self.last
     }
 
+    pub(crate) fn live_process(&self, pid: Pid) -> Option<&Process> {
+        self.processes.get(pid).map(|task| &task.record)
+    }
+
     /// Scans, and returns what changed since [`Self::last`], which becomes the new scan.
     pub fn scan(&mut self) -> anyhow::Result<Changes> {
         let next = self.observe()?;
@@ -116,6 +120,9 @@ impl Scanner {
         let before = if host.boot_id == self.last.host.boot_id { &self.last } else { &nothing };
 
         let mut blind_spots = self.processes.refresh(booted).context("cannot list the processes in /proc")?;
+        let hiding = [BlindSpot::Processes, BlindSpot::HiddenProcesses, BlindSpot::PidNamespace];
+        self.processes.sees_more =
+            hiding.iter().any(|spot| before.host.blind_spots.contains(spot) && !blind_spots.contains(spot));
         let found = self.finder.discover(self.options.scope, &mut self.processes, before, time, &mut blind_spots);
         self.found = found.context("cannot identify the agent's own IPC namespace")?;
         let mut survey = self.surveyor.survey_all(&self.found, &mut self.processes, before, time)?;
@@ -131,6 +138,7 @@ impl Scanner {
             Some(tracer) => host.lost_trace_events = tracer.attribute(&mut objects, before, &mut next, &mut cast),
             None => blind_spots.extend(self.options.trace.then_some(BlindSpot::Trace)),
         }
+        blind_spots.extend(links::fit(&mut objects, &self.processes).then_some(BlindSpot::OverLimit));
         next.objects = objects.into();
         next.tables = tables.into_iter().map(|table| tables::mark_used(table, before, &next)).collect();
         let occupied = self.found.iter().filter(|found| !next.objects_in(found.record.id).is_empty());

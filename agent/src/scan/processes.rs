@@ -73,6 +73,8 @@ pub struct ProcessTable {
     /// With the inode number of their `/proc` folder, which changes when the pid is reused.
     kernel_threads: HashMap<Pid, u64>,
     pub(super) containers: Directory,
+    /// The previous scan was blind to processes that this one can see, so its links are incomplete.
+    pub(super) sees_more: bool,
     booted: Timestamp,
     command_lines: bool,
     sees_all_pids: bool,

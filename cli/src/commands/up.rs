@@ -68,7 +68,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .or_else(client::own_data_dir)
         .context("there is no home folder to keep the history in\nname a folder with --data-dir")?;
     let (profile, mut settings) = (data_dir.join(ADMIN_PROFILE), Settings::new(data_dir.join(AGENT_FOLDER)));
-    local::allow_stand_ins(&data_dir)?;
     let name = ipcaudit_agent::enrolled_name(&settings.state_dir);
     let report = |host| PosixArgs {
         options: args.report,
@@ -82,6 +81,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let collector = LocalCollector::start(&data_dir, address(args.once), args.idle_for).await?;
+    local::allow_stand_ins(&data_dir, args.idle_for)?;
     let client = Client::open(Some(&collector.profile)).await?;
     let name = match name {
         Some(name) => name,

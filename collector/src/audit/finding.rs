@@ -93,7 +93,7 @@ impl Scene<'_> {
             .collect();
         members.first()?;
         let origin = match cause.origin {
-            Origin::Program(program) => format!("program {program}"),
+            Origin::Program(program) => format!("program {:?}", program.as_str()),
             Origin::Shape(shape) => format!("shape {}", shape.0),
         };
         let subject = format!("{} {} {origin} {}", cause.kind, cause.uid, self.scan.namespace_name(cause.namespace));

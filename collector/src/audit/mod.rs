@@ -57,6 +57,9 @@ impl<'a> Scene<'a> {
         let causes = self.causes();
         let mut findings = rules::apply(self, &causes);
         finding::keep_ids(&mut findings, &self.past.findings);
+        // Only a forged scan can give two findings one id, and the database would refuse the whole commit for it.
+        let mut ids = std::collections::HashSet::new();
+        findings.retain(|finding| ids.insert(finding.id.clone()));
         let overview = self.overview(&causes);
         let sum = |field: fn(&pb::KindTotal) -> u64| overview.totals.iter().map(field).fold(0, u64::saturating_add);
         // A lack of tracing leaves creators unnamed, and hides nothing that a verdict needs.

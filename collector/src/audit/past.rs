@@ -71,7 +71,16 @@ impl Loss {
         // An attached segment can only go by being detached, and so can one that was marked earlier.
         let was_let_go = object.segment().is_some_and(|segment| segment.nattch > 0)
             || object.file().is_some_and(|file| file.unlinked);
-        if scan.time.since(born) < policy.long_lived() || was_let_go || scan.tables.get(&table).is_none() {
+        let blind_spots = scan.namespaces.get(&table.namespace)?.blind_spots.iter().chain(&scan.host.blind_spots);
+        let is_cut_short = blind_spots.copied().any(|spot| {
+            matches!(spot, BlindSpot::OverLimit | BlindSpot::Objects)
+                || (spot == BlindSpot::Files && table.kind.is_posix())
+        });
+        if scan.time.since(born) < policy.long_lived()
+            || was_let_go
+            || is_cut_short
+            || scan.tables.get(&table).is_none()
+        {
             return None;
         }
         let survivors: Vec<_> =

@@ -119,7 +119,7 @@ impl Scene<'_> {
                 .any(|spot| spot == BlindSpot::ProtectedProcesses)
                 .then_some(Ground::ProtectedProcess),
             _ if object.perm.key == IpcKey::PRIVATE => self.heir(object).map(Ground::Heir),
-            _ => self.admitted(object).map(|owner| Ground::Admitted(owner.key.uid, owner.oldest)),
+            _ => self.scan.admitted_to(object).map(|owner| Ground::Admitted(owner.key.uid, owner.oldest)),
         }
     }
 
@@ -133,25 +133,5 @@ impl Scene<'_> {
         };
         let parents = owner.parents.iter().filter(|parent| parent.uid == object.perm.cuid).map(|parent| parent.process);
         std::iter::once(owner.oldest).chain(parents).find(was_there)
-    }
-
-    /// Root's override does not count. The object's own user is named before any other.
-    fn admitted(&self, object: &Object) -> Option<&Owner> {
-        let Permissions { uid, cuid, gid, cgid, mode, .. } = object.perm;
-        let is_let_in = |owner: &&Owner| {
-            let bits = match owner.key.uid {
-                user if user == uid || user == cuid => 0o600,
-                _ if owner.groups.contains(&gid) || owner.groups.contains(&cgid) => 0o066,
-                _ => 0o006,
-            };
-            mode.permissions() & bits != 0
-        };
-        let namespace = object.key.namespace;
-        self.scan
-            .owners
-            .get(&OwnerKey { namespace, uid })
-            .into_iter()
-            .chain(self.scan.owners.range(namespace, |key| key.namespace))
-            .find(is_let_in)
     }
 }

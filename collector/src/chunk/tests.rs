@@ -1,4 +1,5 @@
-use ipcaudit_proto::model::Snapshot;
+use ipcaudit_proto::model::{Changes, Snapshot};
+use ipcaudit_proto::wire;
 use proptest::prelude::*;
 
 use super::streams::{Stream, Streams};
@@ -40,6 +41,16 @@ proptest! {
             prop_assert_eq!(&state, scan);
         }
         prop_assert!(!skipping.skip().unwrap());
+    }
+
+    #[test]
+    fn a_difference_survives_the_wire_and_rebuilds_the_scan(seed: u64, distance in 1..20_usize) {
+        let scans: Vec<_> = RandomHistory::new(seed).take(30).collect();
+        let (mut state, Changes { time, full, put, removed }) = (scans[9].clone(), scans[9].diff(&scans[9 + distance]));
+        let mut received = Changes::default();
+        wire::split(time, full, put, removed).try_for_each(|part| wire::join(&mut received, part)).unwrap();
+        state.apply(received);
+        prop_assert_eq!(&state, &scans[9 + distance]);
     }
 
     #[test]

@@ -145,6 +145,7 @@ impl Admin for AdminService {
         if !tx.revoke(false, &name).await? {
             return Err(Status::not_found(format!("there is no user named {name}\n`ipcaudit users` shows the names")));
         }
+        tx.revoke_tokens_of(&name).await?;
         tx.log(&Caller::of(&request)?.name, "revoke-user", name).await?;
         tx.commit().await?;
         // Not refreshed at once, so that admins who revoke themselves still get this answer.

@@ -93,6 +93,9 @@ impl Caller {
             return Err(self.revoked());
         }
         tx.add_key(&self.principal, None).await?;
+        if self.principal.is_agent {
+            tx.forget_machine(&self.name).await?;
+        }
         Ok(tx.log(&self.name, "register", format!("{} {}, by certificate", self.role, self.name)).await?)
     }
 }

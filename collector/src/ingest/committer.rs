@@ -83,7 +83,11 @@ pub async fn commit_forever(shared: &Shared) {
 
 async fn commit(store: &Store, appends: Vec<Append>, disconnected: Vec<(HostId, Position)>) -> Result<Vec<bool>> {
     let mut tx = store.write().await?;
-    tx.note_disconnected(disconnected).await?;
+    if !disconnected.is_empty() {
+        tx.lock_hosts(appends.iter().map(|append| append.host).chain(disconnected.iter().map(|gone| gone.0)).collect())
+            .await?;
+        tx.note_disconnected(disconnected).await?;
+    }
     let added = tx.append(appends).await?;
     tx.commit().await.map(|()| added)
 }

@@ -36,7 +36,8 @@ pub fn decide(host: &HostRow, resume: &pb::Resume, idle_for: Duration, now: Time
     let is_silent = head.is_silent(now, outage);
     match (resume.continuity(), resume.claim) {
         (Continuity::Continues, _) => Decision::Accept { is_continuous: true },
-        _ if head.cursor.is_none() => Decision::Accept { is_continuous: false },
+        // The name has been given to a new key, which has not delivered yet.
+        _ if head.machine.is_none() => Decision::Accept { is_continuous: false },
         (_, Some(earlier)) if earlier.position != claim.position => Decision::Clone(claim),
         (Continuity::Forgotten, _) if !host.connected || is_silent => Decision::Accept { is_continuous: false },
         (_, Some(_)) if is_silent && now.since(head.last_heard.max(outage.ended)) >= TAKEOVER.min(idle_for) => {

@@ -52,11 +52,11 @@ impl Ledger {
             return Err(Invalid::new("its sequence number is out of range"));
         }
         let head = &self.host.head;
-        let last = head.cursor.map(|cursor| cursor.sequence).or((head.position < Position::FIRST).then_some(0));
-        if self.is_continuous && last.is_some_and(|last| cursor.sequence <= last) {
+        let last = head.cursor.map_or(0, |cursor| cursor.sequence);
+        if self.is_continuous && cursor.sequence <= last {
             return Ok(());
         }
-        let skipped = last.map_or(0, |last| cursor.sequence.saturating_sub(last + 1));
+        let skipped = cursor.sequence.saturating_sub(last + 1);
         let can_be_partial = self.is_continuous && !head.need_full && head.cursor.is_some() && skipped == 0;
         let stored = changes.and_then(|changes| match changes.full || can_be_partial {
             true => self.store(changes, age_ms, policy, now),

@@ -157,7 +157,7 @@ impl Tx {
         let (sql, values) = match role {
             Role::Agent => (
                 "UPDATE hosts SET revoked = 0, enrolled_ms = $2, labels = COALESCE($3, labels), machine = NULL, connected = 0, \
-                 clone_seen_ms = NULL, need_full = 1, epoch = NULL, sequence = NULL, cursor_ms = NULL WHERE folded_name = $1",
+                 clone_seen_ms = NULL WHERE folded_name = $1",
                 values![name.folded(), now, Some(labels).filter(|labels| !labels.is_empty())],
             ),
             _ => (
@@ -166,6 +166,18 @@ impl Tx {
             ),
         };
         self.execute(sql, values).await.map(drop)
+    }
+
+    /// The next machine that reports under this name continues its history.
+    pub async fn forget_machine(&mut self, name: &HostName) -> Result<()> {
+        self.execute("UPDATE hosts SET machine = NULL WHERE folded_name = $1", values![name.folded()]).await.map(drop)
+    }
+
+    /// Those by which `user` could come back, or take a host's name.
+    pub async fn revoke_tokens_of(&mut self, user: &HostName) -> Result<()> {
+        let sql =
+            "UPDATE tokens SET revoked = 1 WHERE lower(created_by) = $1 AND (role <> 'agent' OR name IS NOT NULL)";
+        self.execute(sql, values![user.folded()]).await.map(drop)
     }
 
     /// `None` if there is no such host or user. The answer holds until the commit.

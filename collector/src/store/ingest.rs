@@ -58,6 +58,13 @@ const UPSERT_FINDINGS: &str = "INSERT INTO findings (host_id, id, rule, severity
 const HOST_BYTES: u64 = 1 << 45;
 
 impl Tx {
+    /// Takes the locks of a transaction's hosts in the one order that all transactions use, which rules out deadlock.
+    pub async fn lock_hosts(&mut self, mut ids: Vec<HostId>) -> Result<()> {
+        ids.sort_unstable();
+        let sql = format!("SELECT id FROM hosts WHERE id IN (VALUES {{rows}}) ORDER BY id {}", self.locking());
+        self.execute_for(&sql, ids.into_iter().map(|id| values![id]).collect()).await
+    }
+
     /// Returns, for each, whether it was added.
     pub async fn append(&mut self, appends: Vec<Append>) -> Result<Vec<bool>> {
         let mut ids: Vec<_> = appends.iter().map(|append| append.host).collect();

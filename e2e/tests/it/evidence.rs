@@ -145,3 +145,17 @@ fn a_real_postgres_is_in_use_until_it_is_killed() {
         eventually("orphans", || (site.cli.json("objects --verdict orphan").len() == objects.len()).then_some(()));
     });
 }
+
+#[test]
+fn mending_a_blind_spot_finds_the_creators_that_it_hid() {
+    isolated(|| {
+        let (collector, host) = (Collector::start("--idle-for 0s"), Host::new("h"));
+        let mut creator = host.actor("creator");
+        creator.tell("create shm 0 1 600");
+        let blind = format!("--once --whole-pid-namespace=false --join {}", collector.cli.token(""));
+        host.wrapped_agent_command("unshare --pid --fork --mount-proc", &blind).ok();
+        assert_eq!(collector.cli.json("objects")[0]["verdict"], "unknown");
+        host.scan(&collector);
+        assert_eq!(collector.cli.json("objects")[0]["verdict"], "in-use");
+    });
+}

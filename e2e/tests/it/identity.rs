@@ -51,6 +51,11 @@ fn a_reader_logs_in_and_cannot_manage() {
         reader.command("token create").fails("needs the role admin");
         collector.cli.ok("users revoke oncall");
         reader.command("hosts").fails("was revoked");
+
+        reader.ok(&format!("login {}", collector.cli.token("--role admin --user oncall")));
+        let way_back = reader.token("--role admin --user oncall");
+        collector.cli.ok("users revoke oncall");
+        reader.command(&format!("login {way_back}")).fails("the token was revoked");
     });
 }
 
@@ -67,6 +72,11 @@ fn only_a_bound_token_replaces_a_host() {
             collector.cli.json("history").iter().map(|event| event["event"].clone()).collect::<Vec<_>>(),
             ["created", "removed"]
         );
+        new.sh("ipcmk -S 1");
+        new.scan(&collector);
+        std::fs::remove_file(new.state_dir.join("agent.profile")).unwrap();
+        new.agent_command(&format!("--once --join {}", collector.cli.token("--host db1"))).ok();
+        assert_says(collector.tool("check").ok(), &["ok: 4 scans"]);
         collector.cli.ok("hosts forget db1");
         assert!(collector.cli.json("hosts").is_empty());
         new.agent_command("--once").fails("was revoked");

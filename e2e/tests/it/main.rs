@@ -11,6 +11,7 @@ mod limits;
 mod linux_ipcs;
 mod main_job;
 mod maintenance;
+mod manual;
 mod plans;
 mod posix_ipc;
 mod posix_report;

@@ -22,7 +22,8 @@ fn up_once_shows_the_present_and_keeps_the_past() {
         assert_says(ipcaudit("up --once -b").ok(), &["Shared Memory:\nm          0 0x", " 4096\n"]);
         let date = first.lines().next().unwrap().split(" as of ").last().unwrap();
         assert_eq!(ipcaudit("ipcs --at").arg(date).ok(), first);
-        assert_eq!(ipcaudit("up --once --at").arg(date).ok(), first);
+        assert_eq!(ipcaudit("up --once --idle-for 2d --at").arg(date).ok(), first);
+        assert_says(ipcaudit("audit").ok(), &["(idle-for 2d)"]);
     });
 }
 

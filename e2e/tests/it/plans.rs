@@ -2,7 +2,7 @@
 
 use ipcaudit_e2e::*;
 
-use crate::{Site, assert_says};
+use crate::{Site, as_root, assert_says};
 
 #[test]
 fn a_plan_removes_only_what_is_still_the_same_idle_orphan() {
@@ -37,5 +37,22 @@ fn a_plan_removes_only_what_is_still_the_same_idle_orphan() {
             &["removed shm 0", "skipped shm 1", "skipped shm 2", "gone already", "2 objects removed, 4 skipped"],
         );
         assert_eq!(remaining(), "1 2 4 taken ");
+    });
+}
+
+#[test]
+fn a_set_that_a_restarted_service_could_hold_is_skipped_and_a_refusal_is_an_error() {
+    as_root(|| {
+        let (site, path) = (Site::new(), scratch().join("plan.json"));
+        site.host.actor("service").tell("become 1234; create sem 0x77 1 600; create shm 0 1 600");
+        site.outlast_idle_for();
+        std::fs::write(&path, site.cli.ok("plan")).unwrap();
+        let mut restarted = site.host.actor("service");
+        restarted.tell("become 1234; lookup sem 0x77");
+        let mut remove = site.host.command("setpriv");
+        remove.arg("--bounding-set=-sys_admin").arg(program("ipcaudit-agent"));
+        let outcome = remove.args(["remove", "--whole-pid-namespace", "--yes"]).arg(&path).outcome();
+        assert_says(outcome.stdout, &["skipped sem 0", "opened it by its key", "failed to remove shm 0"]);
+        assert_eq!(outcome.code, Some(2));
     });
 }

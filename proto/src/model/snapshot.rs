@@ -54,6 +54,25 @@ impl Snapshot {
         object.links.iter().filter_map(|link| Some((link.relation, self.processes.get(&link.process)?)))
     }
 
+    /// A user with live processes that the object's mode lets in. Root's override does not count. The object's own user is named before any other.
+    pub fn admitted_to(&self, object: &Object) -> Option<&Owner> {
+        let Permissions { uid, cuid, gid, cgid, mode, .. } = object.perm;
+        let is_let_in = |owner: &&Owner| {
+            let bits = match owner.key.uid {
+                user if user == uid || user == cuid => 0o600,
+                _ if owner.groups.contains(&gid) || owner.groups.contains(&cgid) => 0o066,
+                _ => 0o006,
+            };
+            mode.permissions() & bits != 0
+        };
+        let namespace = object.key.namespace;
+        self.owners
+            .get(&OwnerKey { namespace, uid })
+            .into_iter()
+            .chain(self.owners.range(namespace, |key| key.namespace))
+            .find(is_let_in)
+    }
+
     /// Those of the host and of all its namespaces.
     pub fn blind_spots(&self) -> Box<[BlindSpot]> {
         let all = self.namespaces.iter().flat_map(|namespace| &namespace.blind_spots).chain(&self.host.blind_spots);
