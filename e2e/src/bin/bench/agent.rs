@@ -56,6 +56,13 @@ pub fn typical() {
     compare("agent CPU per scan", "ms", alone, "pmlogger", theirs);
     compare("the same, beside the collector, the peer and the benchmark", "ms", crowded, "pmlogger", theirs);
     compare("agent peak memory", "MB", peak_megabytes(agent), "pmlogger", peak_megabytes(logger.pid()));
+    compare(
+        "of that, not backed by files",
+        "MB",
+        megabytes(agent, "RssAnon:"),
+        "pmlogger",
+        megabytes(logger.pid(), "RssAnon:"),
+    );
     drop((outside, logger));
 
     let proxy = Proxy::to(&collector.address);

@@ -14,8 +14,13 @@ pub fn cpu(pid: u32) -> Duration {
 }
 
 pub fn peak_megabytes(pid: u32) -> f64 {
+    megabytes(pid, "VmHWM:")
+}
+
+/// A field of `/proc/PID/status`.
+pub fn megabytes(pid: u32, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok()).unwrap()
+    status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse::<f64>().ok()).unwrap()
         * 1024.0
         / 1e6
 }

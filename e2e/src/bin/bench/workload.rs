@@ -11,6 +11,7 @@ use ipcaudit_proto::model::*;
 
 const OBJECTS: u64 = 100;
 const USED: usize = 5;
+const WARM_UP: usize = 400;
 
 pub fn fill(counts: [u64; 3], members: u64) {
     for ((kind, count), size) in Kind::SYSTEM_V.into_iter().zip(counts).zip([0, 4096, members]) {
@@ -47,7 +48,10 @@ impl TypicalHost {
                 4096 * rng.u32(1..256)
             ));
         }
-        Self { rng, program, messages: HashMap::new() }
+        let mut host = Self { rng, program, messages: HashMap::new() };
+        // Until every object has been used in every way, as on a host that has run for a while.
+        (0..WARM_UP).for_each(|_| drop(host.step()));
+        host
     }
 
     /// Uses five random objects of each kind. Returns them, each with whether it was a send.
@@ -81,7 +85,7 @@ impl TypicalHost {
             }
             scanner.scan().unwrap();
             let redate = |mut object: Object| {
-                let used = |sends| uses.get(&(object.key.kind, object.key.id.0, sends)).copied();
+                let used = |sends| uses.get(&(object.key.kind, object.key.id.0, sends)).copied().or(object.change_time);
                 match &mut object.detail {
                     Detail::Queue(queue) => {
                         (queue.send_time, queue.receive_time) = (used(true), used(false));
