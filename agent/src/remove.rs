@@ -62,6 +62,7 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
             false => Err(CHANGED.to_owned()),
         };
         let idle = find_idle(&scanner, entry);
+        let object = describe(scanner.last(), entry, idle.as_ref().ok().copied());
         let (count, verb, reason) =
             match idle.map(|object| if args.yes { scanner.remove_if(object, approve) } else { approve(object) }) {
                 Ok(Ok(())) => (&mut done, if args.yes { "removed" } else { "would remove" }, String::new()),
@@ -69,8 +70,6 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
                 Ok(Err(reason)) | Err(reason) => (&mut skipped, "skipped", format!(": {reason}")),
             };
         *count += 1;
-        let name = entry.name.as_ref().map(|name| format!(" ({})", escape(name))).unwrap_or_default();
-        let object = format!("{} {}{name} in {}", entry.kind, entry.id, escape(&entry.namespace));
         // A closed pipe must not end the work halfway.
         let _ = writeln!(out, "{verb} {object}{reason}");
     }
@@ -81,6 +80,16 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
     };
     anyhow::ensure!(failed == 0, "{} could not be removed\nrun this as root", human::count(failed, "object"));
     Ok(summary?)
+}
+
+/// The plan's names are only for its reader, so an object that may be removed goes by the names that it really has.
+fn describe(scan: &Snapshot, entry: &Entry, found: Option<&Object>) -> String {
+    let (name, namespace) = match found {
+        Some(object) => (object.file().map(|file| file.name.to_string()), scan.namespace_name(object.key.namespace)),
+        None => (entry.name.clone(), entry.namespace.as_str()),
+    };
+    let name = name.map(|name| format!(" ({})", escape(&name))).unwrap_or_default();
+    format!("{} {}{name} in {}", entry.kind, entry.id, escape(namespace))
 }
 
 fn find_idle<'a>(scanner: &'a Scanner, entry: &Entry) -> Result<&'a Object, String> {

@@ -51,16 +51,7 @@ impl Cli {
     /// Waits for the first item of a listing that `is_wanted`.
     #[track_caller]
     pub fn wait_for(&self, words: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
-        let mut last = Vec::new();
-        eventually(&format!("an item of `{words}`"), || {
-            let items = self.json(words);
-            let found = items.iter().find(|item| is_wanted(item)).cloned();
-            if items != last && items.len() < 20 && std::env::var_os("IPCAUDIT_E2E_VERBOSE").is_some() {
-                eprintln!("{}", Value::from(items.clone()));
-            }
-            last = items;
-            found
-        })
+        eventually(&format!("an item of `{words}`"), || self.json(words).into_iter().find(&is_wanted))
     }
 }
 

@@ -102,7 +102,7 @@ impl Scanner {
     pub fn scan(&mut self) -> anyhow::Result<Changes> {
         let next = self.observe()?;
         let changes = self.last.diff(&next);
-        self.last = next;
+        self.surveyor.recycle(std::mem::replace(&mut self.last, next).objects.into_vec());
         Ok(changes)
     }
 

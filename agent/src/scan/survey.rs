@@ -28,6 +28,8 @@ pub struct Surveyor {
     stat: Stat,
     members: MemberReader,
     posix: posix::Lister,
+    /// Empty. On a full host, faulting in a new buffer would take a tenth of each scan.
+    spare: Vec<Object>,
 }
 
 /// One scan's inputs.
@@ -44,7 +46,13 @@ impl Surveyor {
             stat: Stat::for_release(&release.unwrap_or_default()),
             members: MemberReader::default(),
             posix: posix::Lister::default(),
+            spare: Vec::new(),
         }
+    }
+
+    pub fn recycle(&mut self, mut objects: Vec<Object>) {
+        objects.clear();
+        self.spare = objects;
     }
 
     pub fn survey_all(
@@ -55,7 +63,8 @@ impl Surveyor {
         time: Timestamp,
     ) -> anyhow::Result<Survey> {
         self.members.begin_scan();
-        let mut survey = Survey { objects: Vec::with_capacity(before.objects.len() + 16), ..Survey::default() };
+        let mut survey = Survey { objects: std::mem::take(&mut self.spare), ..Survey::default() };
+        survey.objects.reserve_exact(before.objects.len());
         let mut visit = Visit { processes, before, time };
         let (own, others) = found.split_first().context("no namespace was found")?;
         self.survey(own, &mut visit, &mut survey)
