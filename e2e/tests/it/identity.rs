@@ -76,7 +76,7 @@ fn only_a_bound_token_replaces_a_host() {
         new.scan(&collector);
         std::fs::remove_file(new.state_dir.join("agent.profile")).unwrap();
         new.agent_command(&format!("--once --join {}", collector.cli.token("--host db1"))).ok();
-        assert_says(collector.tool("check").ok(), &["ok: 4 scans"]);
+        assert_says(collector.tool("check").ok(), &["ok: 5 scans"]);
         collector.cli.ok("hosts forget db1");
         assert!(collector.cli.json("hosts").is_empty());
         new.agent_command("--once").fails("was revoked");
