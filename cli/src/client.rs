@@ -1,6 +1,7 @@
 //! Finding the profile, and connecting with it.
 
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use ipcaudit_collector::ADMIN_PROFILE;
@@ -15,6 +16,7 @@ use crate::zone::Zone;
 
 /// A page may hold one object with all its semaphores and processes.
 const ANSWER_BYTES: usize = 64 << 20;
+const BUSY_PATIENCE: Duration = Duration::from_secs(20);
 
 fn xdg_folder(variable: &str, default: &str) -> Option<PathBuf> {
     let given = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -29,6 +31,19 @@ pub fn own_profile() -> Option<PathBuf> {
 /// Where `up` keeps its data.
 pub fn own_data_dir() -> Option<PathBuf> {
     xdg_folder("XDG_DATA_HOME", ".local/share")
+}
+
+/// A collector that a whole fleet reconnects to turns some newcomers away, just when people want to ask it.
+async fn connect_patiently(profile: &Profile) -> Result<Channel, AccessError> {
+    let start = Instant::now();
+    loop {
+        match access::connect(profile).await {
+            Err(AccessError::Busy { .. }) if start.elapsed() < BUSY_PATIENCE => {
+                tokio::time::sleep(Duration::from_millis(100)).await
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 pub struct Client {
@@ -50,7 +65,7 @@ impl Client {
         )?;
         let stand_in = local::stand_in_for(&path).await?;
         let profile = Profile::read(&path)?;
-        let channel = access::connect(&profile).await?;
+        let channel = connect_patiently(&profile).await?;
         if profile.renewal_is_due() {
             // A refusal will be met again, and reported, by the command itself.
             if let Ok(Err(error)) = access::renew(&profile, channel.clone()).await.map(|renewed| renewed.write(&path)) {

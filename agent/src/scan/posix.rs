@@ -181,7 +181,8 @@ impl Listing {
         };
         let file_system = FileSystem { namespace, holds_queues: magic == MQUEUE_MAGIC, info, has_unlinked: false };
         let mut walk = Walk { listing: self, file_system, device, room, entries: 0 };
-        let walked = walk.folder(root, b".", &mut Vec::new(), DEPTH);
+        // Most are empty. The root is a tmpfs's first inode.
+        let walked = if info.used_files == 1 { Ok(()) } else { walk.folder(root, b".", &mut Vec::new(), DEPTH) };
         let Walk { mut file_system, entries, .. } = walk;
         file_system.has_unlinked = info.used_files > entries as u64 + 1;
         if file_system.holds_queues {

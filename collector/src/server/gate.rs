@@ -13,7 +13,7 @@ use crate::shared::Shared;
 
 const ENROLL: &str = "/ipcaudit.v1.Enrollment/Enroll";
 const RENEW: &str = "/ipcaudit.v1.Enrollment/Renew";
-/// How long a connection lasts that no valid certificate stands behind.
+/// How long a connection lasts on which no call has passed with a valid certificate.
 const STRANGER_TIME: Duration = Duration::from_secs(30);
 
 fn roles_for(path: &str) -> &'static [Role] {
@@ -79,10 +79,22 @@ impl Gate {
 
     /// Ends when the connection must, with all its streams.
     pub async fn closing(&self, seat: Seat) {
+        // A good certificate frees its seat at once, so that a slow database does not get it displaced.
+        let is_good = |caller: &Arc<Caller>| {
+            caller.expires >= Timestamp::now() && !self.shared.retired_keys.contains(&caller.principal)
+        };
+        let seat = (!self.caller.as_ref().is_ok_and(is_good)).then_some(seat);
+        let turned_out = async {
+            match &seat {
+                Some(seat) => seat.lost_within(STRANGER_TIME).await,
+                None => tokio::time::sleep(STRANGER_TIME).await,
+            }
+        };
         tokio::select! {
-            () = self.admitted.notified() => drop(seat),
-            () = seat.lost_within(STRANGER_TIME) => return,
+            () = self.admitted.notified() => {}
+            () = turned_out => return,
         }
+        drop(seat);
         if let Ok(caller) = &self.caller {
             let _ = tokio::time::timeout(
                 caller.expires.since(Timestamp::now()),

@@ -90,6 +90,7 @@ fn idle_strangers_are_cut_off_and_keep_nobody_out() {
         let (collector, host) = (Collector::start(""), Host::new("h"));
         host.scan(&collector);
         let strangers: Vec<_> = (0..1100).map(|_| TcpStream::connect(&collector.address).unwrap()).collect();
+        collector.cli.ok("hosts");
         host.scan(&collector);
         for mut stranger in strangers {
             stranger.set_read_timeout(Some(Duration::from_secs(60))).unwrap();

@@ -27,6 +27,10 @@ pub enum AccessError {
         "cannot reach the collector at {address}: {cause}\ncheck that it is running, and that its --listen address and any firewall let this machine in"
     )]
     Unreachable { address: Address, cause: String },
+    #[error(
+        "the server at {address} closed the connection before the handshake ended\nit may be busy with other new connections, or be no ipcaudit collector"
+    )]
+    Busy { address: Address },
     #[error("the server at {address} is not trusted: {cause}")]
     Untrusted { address: Address, cause: String },
     #[error("{0}")]
@@ -41,7 +45,7 @@ impl AccessError {
     /// Whether trying again later, unchanged, may work.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable { .. } => true,
+            Self::Unreachable { .. } | Self::Busy { .. } => true,
             Self::Refused(status) => !matches!(
                 status.code(),
                 Code::Unauthenticated | Code::PermissionDenied | Code::AlreadyExists | Code::InvalidArgument
@@ -110,7 +114,11 @@ async fn dial(address: &Address, connector: &TlsConnector) -> io::Result<Channel
 
 fn classify(address: Address, error: &io::Error) -> AccessError {
     use CertificateError::*;
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     let cause = match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+        None if matches!(error.kind(), ConnectionReset | UnexpectedEof | BrokenPipe) => {
+            return AccessError::Busy { address };
+        }
         None => return AccessError::Unreachable { address, cause: error.to_string() },
         Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
             "its certificate is from another CA than the token or profile names\n\

@@ -85,10 +85,11 @@ impl TypicalHost {
             }
             scanner.scan().unwrap();
             let redate = |mut object: Object| {
-                let used = |sends| uses.get(&(object.key.kind, object.key.id.0, sends)).copied().or(object.change_time);
+                let used = |sends, real| uses.get(&(object.key.kind, object.key.id.0, sends)).copied().or(real);
                 match &mut object.detail {
                     Detail::Queue(queue) => {
-                        (queue.send_time, queue.receive_time) = (used(true), used(false));
+                        (queue.send_time, queue.receive_time) =
+                            (used(true, queue.send_time), used(false, queue.receive_time));
                         let old = before
                             .objects
                             .get(&object.key)
@@ -97,8 +98,11 @@ impl TypicalHost {
                         queue.unread_since_time = (queue.qnum > 0)
                             .then(|| old.and_then(|old| old.unread_since_time).unwrap_or(time.seconds()));
                     }
-                    Detail::Segment(segment) => (segment.attach_time, segment.detach_time) = (used(false), used(false)),
-                    Detail::Set(set) => set.operation_time = used(false),
+                    Detail::Segment(segment) => {
+                        (segment.attach_time, segment.detach_time) =
+                            (used(false, segment.attach_time), used(false, segment.detach_time))
+                    }
+                    Detail::Set(set) => set.operation_time = used(false, set.operation_time),
                     Detail::File(_) => {}
                 }
                 object
