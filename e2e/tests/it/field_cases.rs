@@ -93,7 +93,7 @@ fn the_semaphore_of_an_idle_service_is_never_an_orphan() {
         site.host.actor("worker").tell("operate 0 0 1; operate 0 0 -1; operate 1 0 1; operate 1 0 -1");
         site.outlast_idle_for();
         assert_eq!([0, 1].map(|id| site.object("sem", id)["verdict"].clone()), ["suspect"; 2]);
-        assert_says(site.cli.ok("explain sem 0"), &["service (pid"]);
+        assert_says(site.cli.ok("explain sem 0"), &["may know its id"]);
     });
 }
 

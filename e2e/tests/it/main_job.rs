@@ -46,7 +46,10 @@ fn the_demo_finds_its_leaks_and_leaves_nothing() {
             &["Audited 3 hosts", "10 orphaned sets of root from httpd", "growing", "backlog"],
         );
         assert_eq!(std::fs::read_dir(std::env::temp_dir()).unwrap().count(), 0);
-        assert_eq!(Command::new("sh").args(["-c", "cat /proc/[0-9]*/comm | grep -v -e sh -e cat -e grep | wc -l; ls /dev/shm; tail -qn+2 /proc/sysvipc/*"]).ok(), "1\n");
+        let pids =
+            std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        assert_eq!(pids.collect::<Vec<u32>>(), [std::process::id()]);
+        assert_eq!(Command::new("sh").args(["-c", "ls /dev/shm; tail -qn+2 /proc/sysvipc/*"]).ok(), "");
     });
 }
 

@@ -61,7 +61,7 @@ fn holders_are_found_however_they_hold() {
 fn a_full_dev_shm_is_near_its_limit() {
     isolated(|| {
         let site = Site::new();
-        site.host.sh("mount -o remount,size=1m /dev/shm; head -c 900000 /dev/zero > /dev/shm/big");
+        site.host.sh("mount -t tmpfs -o size=1m tmpfs /dev/shm; head -c 900000 /dev/zero > /dev/shm/big");
         assert_says(&site.finding("near-limit", 1)["summary"], &["85% of the size of /dev/shm"]);
     });
 }
