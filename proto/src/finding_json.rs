@@ -6,11 +6,13 @@ use crate::human::shell_word;
 use crate::model::{Kind, Namespace, Rule, Severity, Timestamp};
 use crate::pb;
 
-fn known(text: &str) -> Option<&str> {
+/// The API's empty string is "unknown".
+pub fn known(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-fn time(millis: i64) -> String {
+/// For JSON, CSV and sentences.
+pub fn rfc3339(millis: i64) -> String {
     Timestamp::from_millis(millis).to_string()
 }
 
@@ -32,7 +34,7 @@ pub fn to_json(finding: &pb::Finding) -> Value {
             "objects_per_hour": growth.objects_per_hour,
             "bytes_per_hour": growth.bytes_per_hour,
             "limit": known(&growth.limit_name),
-            "limit_reached": growth.limit_reached_ms.map(time),
+            "limit_reached": growth.limit_reached_ms.map(rfc3339),
         })
     });
     json!({
@@ -46,7 +48,7 @@ pub fn to_json(finding: &pb::Finding) -> Value {
         "count": finding.count,
         "bytes": finding.bytes,
         "memory_bytes": finding.memory_bytes,
-        "since": time(finding.since_ms),
+        "since": rfc3339(finding.since_ms),
         "summary": finding.summary,
         "owner": known(&finding.owner),
         "program": known(&finding.program),

@@ -28,7 +28,7 @@ pub struct Surveyor {
     stat: Stat,
     members: MemberReader,
     posix: posix::Lister,
-    /// Empty. On a full host, faulting in a new buffer would take a tenth of each scan.
+    /// The emptied buffer of an earlier scan. Reusing it keeps the peak memory of a full host down.
     spare: Vec<Object>,
 }
 

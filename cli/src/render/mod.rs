@@ -12,6 +12,7 @@ pub mod table;
 
 use std::io::{BufWriter, IsTerminal, StdoutLock};
 
+pub use ipcaudit_proto::finding_json::{known, rfc3339};
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb;
 
@@ -19,16 +20,6 @@ use crate::zone::Zone;
 
 pub fn stdout() -> BufWriter<StdoutLock<'static>> {
     BufWriter::with_capacity(64 << 10, std::io::stdout().lock())
-}
-
-/// RFC 3339, for JSON and CSV.
-pub fn rfc3339(millis: i64) -> String {
-    Timestamp::from_millis(millis).to_string()
-}
-
-/// The API's empty string is "unknown".
-pub fn known(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
 }
 
 /// `db1`, or `node7/web` for another namespace than the host's own.

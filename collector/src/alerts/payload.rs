@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ipcaudit_proto::finding_json::{next_command, to_json};
+use ipcaudit_proto::finding_json::{next_command, rfc3339, to_json};
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb;
 use serde_json::{Value, json};
@@ -13,10 +13,6 @@ use crate::store::{AlertRow, Labels, Notification};
 /// Alertmanager is told of each standing alert this often, and ends one that misses eight turns.
 pub const REPEAT: Duration = Duration::from_secs(30);
 const HOST_LABEL: &str = "label.";
-
-fn time(millis: i64) -> String {
-    Timestamp::from_millis(millis).to_string()
-}
 
 /// By the names that silences use.
 pub fn labels(alert: &AlertRow, host_labels: &Labels) -> Labels {
@@ -53,7 +49,7 @@ fn text(notification: &Notification) -> String {
     format!(
         "[{state}] {rule} on {place}: {}. Since {}.\n{}",
         finding.summary,
-        time(finding.since_ms),
+        rfc3339(finding.since_ms),
         next_command(&finding)
     )
 }
@@ -67,8 +63,8 @@ pub fn webhook(notification: &Notification) -> Value {
         .collect();
     body["alert_id"] = json!(alert.id);
     body["status"] = json!(status(notification));
-    body["fired"] = json!(alert.fired_ms.map(time));
-    body["resolved"] = json!(alert.resolved_ms.map(time));
+    body["fired"] = json!(alert.fired_ms.map(rfc3339));
+    body["resolved"] = json!(alert.resolved_ms.map(rfc3339));
     body["labels"] = json!(host_labels);
     body["text"] = json!(text(notification));
     body
@@ -95,7 +91,7 @@ pub fn alertmanager(notification: &Notification, now: Timestamp) -> Value {
     json!({
         "labels": labels,
         "annotations": { "summary": finding.summary, "description": text(notification), "explain": next_command(&finding) },
-        "startsAt": time(starts),
-        "endsAt": time(alert.resolved_ms.unwrap_or((now + 8 * REPEAT).millis()).max(starts)),
+        "startsAt": rfc3339(starts),
+        "endsAt": rfc3339(alert.resolved_ms.unwrap_or((now + 8 * REPEAT).millis()).max(starts)),
     })
 }
