@@ -10,7 +10,7 @@ use tonic::{Status, Streaming};
 
 /// The key stays in memory.
 pub async fn enroll(token: &Token, name: &str, is_agent: bool) -> Result<Profile, AccessError> {
-    let key = rcgen::KeyPair::generate().unwrap();
+    let key = access::new_key().unwrap();
     let signing_request = rcgen::CertificateParams::default().serialize_request(&key).unwrap().der().to_vec();
     let request = pb::EnrollRequest {
         secret: token.secret.to_vec(),

@@ -54,7 +54,7 @@ impl AuthorityFiles {
 
     fn generate() -> Result<Self, rcgen::Error> {
         let (key, mut params) =
-            (KeyPair::generate()?, params(&format!("ipcaudit CA {}", super::random_id()), CA_LIFETIME));
+            (access::new_key()?, params(&format!("ipcaudit CA {}", super::random_id()), CA_LIFETIME));
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         Ok(Self { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem().into() })
@@ -147,7 +147,7 @@ impl Authority {
                 let own = [COLLECTOR_NAME, "localhost", "127.0.0.1", "::1"].map(str::to_owned);
                 let names: std::collections::BTreeSet<_> =
                     addresses.iter().map(|address| address.host().to_str().into_owned()).chain(own).collect();
-                let (key, mut params) = (KeyPair::generate()?, params("ipcaudit collector", self.lifetime));
+                let (key, mut params) = (access::new_key()?, params("ipcaudit collector", self.lifetime));
                 params.subject_alt_names = CertificateParams::new(Vec::from_iter(names))?.subject_alt_names;
                 params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
                 params.use_authority_key_identifier_extension = true;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ipcaudit_proto::access::{Address, Profile};
+use ipcaudit_proto::access::{Address, Profile, new_key};
 use ipcaudit_proto::model::*;
 use rcgen::{KeyPair, PublicKeyData};
 
@@ -38,7 +38,7 @@ pub async fn write_admin_profile(
         Some(key) => key,
         None if !may_replace => return Ok(()),
         None => {
-            let (key, now) = (KeyPair::generate()?, Timestamp::now());
+            let (key, now) = (new_key()?, Timestamp::now());
             tx.add_principal(Role::Admin, &name, Labels::new(), now, now).await?;
             if tx.is_revoked(&holder(&key)).await? == Some(true) {
                 tx.replace_principal(Role::Admin, &name, Labels::new(), now).await?;

@@ -23,6 +23,12 @@ pub struct Applicant {
     pub is_agent: bool,
 }
 
+/// P-256, which every TLS library has. rcgen's own choice, P-384, is several times slower.
+#[doc(hidden)]
+pub fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
 fn key_error(error: rcgen::Error) -> AccessError {
     AccessError::Credentials(format!("cannot use the private key: {error}"))
 }
@@ -61,7 +67,7 @@ pub async fn enroll(token: &Token, applicant: &Applicant, path: &Path) -> Result
     let key = match files::read_text(&key_path).ok().and_then(|pem| KeyPair::from_pem(&pem).ok()) {
         Some(key) => key,
         None => {
-            let key = KeyPair::generate().map_err(key_error)?;
+            let key = new_key().map_err(key_error)?;
             files::write_private(&key_path, key.serialize_pem().as_bytes())?;
             key
         }

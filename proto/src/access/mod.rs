@@ -22,7 +22,7 @@ mod trust;
 
 pub use address::Address;
 pub use channel::{AccessError, connect, describe};
-pub use enroll::{Applicant, enroll, renew};
+pub use enroll::{Applicant, enroll, new_key, renew};
 pub use profile::{Profile, Secret, SiteFiles};
 pub use token::{Token, TokenError};
 pub use trust::{COLLECTOR_NAME, certificates, certified_key, crypto};
