@@ -57,17 +57,15 @@ pub fn remove(args: &RemoveArgs, out: &mut impl Write) -> anyhow::Result<()> {
             scanner.scan_thoroughly()?;
             scanned = Some(Instant::now());
         }
-        let approve = |now: &Object| match fingerprint(now) == entry.fingerprint {
-            true => Ok(()),
-            false => Err(CHANGED.to_owned()),
-        };
+        let approve = |now: &Object| fingerprint(now) == entry.fingerprint;
         let idle = find_idle(&scanner, entry);
         let object = describe(scanner.last(), entry, idle.as_ref().ok().copied());
         let (count, verb, reason) =
-            match idle.map(|object| if args.yes { scanner.remove_if(object, approve) } else { approve(object) }) {
-                Ok(Ok(())) => (&mut done, if args.yes { "removed" } else { "would remove" }, String::new()),
-                Ok(Err(reason)) if reason != CHANGED => (&mut failed, "failed to remove", format!(": {reason}")),
-                Ok(Err(reason)) | Err(reason) => (&mut skipped, "skipped", format!(": {reason}")),
+            match idle.map(|object| if args.yes { scanner.remove_if(object, approve) } else { Ok(approve(object)) }) {
+                Ok(Ok(true)) => (&mut done, if args.yes { "removed" } else { "would remove" }, String::new()),
+                Ok(Ok(false)) => (&mut skipped, "skipped", format!(": {CHANGED}")),
+                Ok(Err(reason)) => (&mut failed, "failed to remove", format!(": {reason}")),
+                Err(reason) => (&mut skipped, "skipped", format!(": {reason}")),
             };
         *count += 1;
         // A closed pipe must not end the work halfway.

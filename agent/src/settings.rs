@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use ipcaudit_proto::access::{Address, Secret, SiteFiles};
+use ipcaudit_proto::human;
 use ipcaudit_proto::limits;
 use ipcaudit_proto::model::HostName;
 use ipcaudit_proto::settings::{self, Span};
@@ -14,7 +15,7 @@ use serde::Deserialize;
 use crate::scan::{ScanOptions, Scope};
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/ipcaudit-agent";
-const SMALLEST_SPOOL: ByteSize = ByteSize::kib(4);
+const SMALLEST_SPOOL: u64 = 4 << 10;
 
 /// Each field is a flag, and a key of the same name in the config file.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -117,7 +118,11 @@ impl RunArgs {
             "--interval must be from 1s to 7d"
         );
         let spool_bytes = self.spool_size.or(file.spool_size).map_or(defaults.spool_bytes, |size| size.0);
-        anyhow::ensure!(spool_bytes >= SMALLEST_SPOOL.0, "--spool-size must be at least {SMALLEST_SPOOL}");
+        anyhow::ensure!(
+            spool_bytes >= SMALLEST_SPOOL,
+            "--spool-size must be at least {}",
+            human::bytes(SMALLEST_SPOOL)
+        );
         Ok(Settings {
             join: self.join.or(file.join).filter(|token| !token.expose().trim().is_empty()),
             host: self.host.or(file.host),

@@ -111,6 +111,7 @@ impl Stat {
 }
 
 /// The object in `slot`. Fails with `EINVAL` or `EIDRM` if there is none.
+#[inline]
 pub fn stat(table: TableKey, slot: u32, how: Stat) -> nix::Result<Object> {
     let (kind, index) = (table.kind, slot.cast_signed());
     let command = |any, permitted| if how == Stat::Any { any } else { permitted };

@@ -117,7 +117,9 @@ impl Sweeper {
                 time,
             );
         }
+        let start = survey.objects.len();
         survey.objects.append(&mut files);
+        survey.note_run(start);
         for namespace in survey
             .namespaces
             .iter_mut()

@@ -25,24 +25,26 @@ pub fn booted() -> anyhow::Result<Timestamp> {
     Ok(now - Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).context("cannot read the uptime")?))
 }
 
-pub fn read(time: Timestamp, booted: Timestamp, interval: Duration, before: &Host) -> anyhow::Result<Host> {
-    let boot_id = boot_id()?;
-    let (booted, clock_step_time) = match booted.since(before.booted).max(before.booted.since(booted)) {
-        _ if boot_id != before.boot_id => (booted, None),
-        moved if moved > STEP => (booted, Some(time.seconds())),
-        _ => (before.booted, before.clock_step_time),
-    };
+/// What cannot change while the agent runs.
+pub fn constants(interval: Duration) -> anyhow::Result<Host> {
     let page_size = sysconf(SysconfVar::PAGE_SIZE)?.and_then(|size| size.try_into().ok());
     Ok(Host {
-        boot_id,
-        booted,
-        clock_step_time,
+        boot_id: boot_id()?,
         kernel: Text::lossy(nix::sys::utsname::uname()?.release().as_encoded_bytes()),
         page_size: page_size.context("cannot read the page size")?,
         agent_version: Text::lossy(env!("CARGO_PKG_VERSION")),
         interval,
         ..Host::default()
     })
+}
+
+pub fn at(time: Timestamp, booted: Timestamp, constants: &Host, before: &Host) -> Host {
+    let (booted, clock_step_time) = match booted.since(before.booted).max(before.booted.since(booted)) {
+        _ if constants.boot_id != before.boot_id => (booted, None),
+        moved if moved > STEP => (booted, Some(time.seconds())),
+        _ => (before.booted, before.clock_step_time),
+    };
+    Host { booted, clock_step_time, ..constants.clone() }
 }
 
 /// See `Resume.machine`. The identifiers themselves are confidential, so only salted hashes leave the host.
@@ -67,10 +69,11 @@ mod tests {
     #[test]
     fn a_clock_step_is_noticed_and_remembered() {
         let (time, booted, interval) = (Timestamp::now(), booted().unwrap(), Duration::from_secs(1));
-        let first = read(time, booted, interval, &Host::default()).unwrap();
-        assert_eq!(read(time, booted + Duration::from_millis(3), interval, &first).unwrap(), first);
-        let stepped = read(time, booted - Duration::from_secs(60), interval, &first).unwrap();
+        let host = constants(interval).unwrap();
+        let first = at(time, booted, &host, &Host::default());
+        assert_eq!(at(time, booted + Duration::from_millis(3), &host, &first), first);
+        let stepped = at(time, booted - Duration::from_secs(60), &host, &first);
         assert_eq!((first.clock_step_time, stepped.clock_step_time), (None, Some(time.seconds())));
-        assert_eq!(read(time + interval, stepped.booted, interval, &stepped).unwrap(), stepped);
+        assert_eq!(at(time + interval, stepped.booted, &host, &stepped), stepped);
     }
 }

@@ -9,6 +9,8 @@ use super::processes::{ProcessTable, earliest_start};
 
 /// Live processes kept per object and relation. The oldest stay, so that a pool's turnover changes little.
 const PER_RELATION: usize = 200;
+/// Links of all objects together. The rest of the limit is room for the groups and parents of owners.
+pub const PER_SCAN: usize = limits::LINKS / 4 * 3;
 /// Users kept per object after they have gone.
 const GONE_USERS: usize = 3;
 
@@ -52,15 +54,14 @@ impl<'a> Cast<'a> {
     }
 
     /// Those that `scan` names, and those named before that still live: they show who survived a removal.
-    pub fn records_for(&self, scan: &Snapshot) -> Rows<Process> {
-        let mut ids: BTreeSet<_> =
-            self.earlier.iter().map(|process| process.id).filter(|&id| self.table.alive(id).is_some()).collect();
-        let linked = scan.objects.iter().flat_map(|object| &object.links).map(|link| link.process);
+    pub fn records_for(&self, scan: &Snapshot, linked: BTreeSet<ProcessId>) -> Rows<Process> {
+        let mut ids = linked;
+        ids.extend(self.earlier.iter().map(|process| process.id).filter(|&id| self.table.alive(id).is_some()));
         let owners = scan
             .owners
             .iter()
             .flat_map(|owner| owner.parents.iter().map(|parent| parent.process).chain([owner.oldest]));
-        ids.extend(linked.chain(owners).chain(scan.removals.iter().map(|removal| removal.by)));
+        ids.extend(owners.chain(scan.removals.iter().map(|removal| removal.by)));
         ids.into_iter().map(|id| self.record(id)).collect()
     }
 }
@@ -163,15 +164,11 @@ fn trim(mut links: Vec<Link>, processes: &ProcessTable, before: &Snapshot) -> Bo
 }
 
 /// Where a scan could not hold all links, leaves each object one for each relation, to a live process if it has any.
-/// Returns whether it had to.
-pub fn fit(objects: &mut [Object], processes: &ProcessTable) -> bool {
-    // The rest is room for the groups and parents of owners.
-    let is_over = objects.iter().map(|object| object.links.len()).sum::<usize>() > limits::LINKS / 4 * 3;
-    for object in objects.iter_mut().filter(|_| is_over) {
+pub fn thin_out(objects: &mut [Object], processes: &ProcessTable) {
+    for object in objects {
         let best = |links: &[Link]| links.iter().copied().min_by_key(|link| processes.alive(link.process).is_none());
         object.links = object.links.chunk_by(|a, b| a.relation == b.relation).filter_map(best).collect();
     }
-    is_over
 }
 
 /// Makes `process` the creator of an object that has none.

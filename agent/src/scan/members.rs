@@ -29,8 +29,9 @@ pub fn read_all(id: ObjectId, nsems: u32) -> nix::Result<Arc<[Semaphore]>> {
     (0..nsems).map(|index| sysv::member(id, index)).collect()
 }
 
-pub fn count(sets: &[Object]) -> usize {
-    sets.iter().filter_map(Object::set).map(|set| set.nsems as usize).sum()
+/// The members of all sets in a namespace with these tables.
+pub fn count(tables: &[Table]) -> usize {
+    tables.iter().map(|table| if let Info::Sets(info) = table.info { info.semaphores as usize } else { 0 }).sum()
 }
 
 impl MemberReader {
@@ -38,17 +39,18 @@ impl MemberReader {
         *self = Self { scans: self.scans.wrapping_add(1), ..Self::default() };
     }
 
-    /// `since` is the time of the scan that `earlier` comes from.
+    /// `members` is their [`count`], and `since` the time of the scan that `earlier` comes from.
     pub fn fill(
         &mut self,
         sets: &mut [Object],
+        members: usize,
         earlier: &[Option<&Object>],
         since: Timestamp,
         waiters: Option<&Waiters>,
         blind_spots: &mut BlindSpots,
     ) {
         let budget = if waiters.is_some_and(|waiters| waiters.is_complete) { WATCHED_POLL_BUDGET } else { POLL_BUDGET };
-        let turns = count(sets).div_ceil(budget).max(1);
+        let turns = members.div_ceil(budget).max(1);
         for (index, (object, old)) in sets.iter_mut().zip(earlier).enumerate() {
             let (id, last_activity) = (object.key.id, object.last_activity());
             let Detail::Set(set) = &mut object.detail else { continue };

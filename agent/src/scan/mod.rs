@@ -5,6 +5,7 @@
 
 mod attachers;
 pub(crate) mod beneath;
+mod census;
 pub(crate) mod containers;
 mod holders;
 mod host;
@@ -24,6 +25,7 @@ use std::collections::BTreeSet;
 use anyhow::Context;
 use ipcaudit_proto::model::*;
 
+use self::census::Census;
 pub(crate) use self::host::{boot_id, machine_hash};
 pub(crate) use self::links::{Cast, add_creator};
 use self::namespaces::Found;
@@ -60,6 +62,7 @@ pub struct ScanOptions {
 pub struct Scanner {
     options: ScanOptions,
     last: Snapshot,
+    constants: Option<Host>,
     processes: ProcessTable,
     finder: namespaces::Finder,
     surveyor: Surveyor,
@@ -84,6 +87,7 @@ impl Scanner {
             sweeper: holders::Sweeper::default(),
             names: names::Resolver::default(),
             found: Vec::new(),
+            constants: None,
             options,
             last,
             tracer,
@@ -115,7 +119,11 @@ impl Scanner {
     fn observe(&mut self) -> anyhow::Result<Snapshot> {
         let time = Timestamp::now();
         let booted = host::booted()?;
-        let mut host = host::read(time, booted, self.options.interval, &self.last.host)?;
+        let constants = match &self.constants {
+            Some(constants) => constants,
+            None => self.constants.insert(host::constants(self.options.interval)?),
+        };
+        let mut host = host::at(time, booted, constants, &self.last.host);
         let nothing = Snapshot::default();
         let before = if host.boot_id == self.last.host.boot_id { &self.last } else { &nothing };
 
@@ -127,10 +135,8 @@ impl Scanner {
         self.found = found.context("cannot identify the agent's own IPC namespace")?;
         let mut survey = self.surveyor.survey_all(&self.found, &mut self.processes, before, time)?;
         self.sweeper.add_holders(&mut survey, &mut self.processes, before, time);
+        survey.sort();
         let Survey { namespaces, tables, mut objects, .. } = survey;
-        if !objects.is_sorted_by_key(|object| object.key) {
-            objects.sort_by_key(|object| object.key);
-        }
 
         let mut next = Snapshot { time, namespaces: namespaces.into(), ..Snapshot::default() };
         let mut cast = Cast::new(&self.processes, &before.processes, time);
@@ -138,25 +144,26 @@ impl Scanner {
             Some(tracer) => host.lost_trace_events = tracer.attribute(&mut objects, before, &mut next, &mut cast),
             None => blind_spots.extend(self.options.trace.then_some(BlindSpot::Trace)),
         }
-        blind_spots.extend(links::fit(&mut objects, &self.processes).then_some(BlindSpot::OverLimit));
+        let mut census = Census::of(&objects);
+        if census.links > links::PER_SCAN {
+            links::thin_out(&mut objects, &self.processes);
+            blind_spots.insert(BlindSpot::OverLimit);
+            census = Census::of(&objects);
+        }
         next.objects = objects.into();
         next.tables = tables.into_iter().map(|table| tables::mark_used(table, before, &next)).collect();
         let occupied = self.found.iter().filter(|found| !next.objects_in(found.record.id).is_empty());
         next.owners = occupied.flat_map(|found| owners::of(found, &self.processes)).collect();
-        next.processes = cast.records_for(&next);
-        next.names = self.names.resolve(&self.found, &self.processes, &next, before);
+        next.processes = cast.records_for(&next, census.processes);
+        next.names = self.names.resolve(&self.found, &self.processes, &census.accounts, before);
         (host.tracing, host.blind_spots) = (self.tracer.is_some(), blind_spots.into_iter().collect());
         next.host = host;
         Ok(next)
     }
 
-    /// Reads `object` anew and removes it, unless `approve` objects to its present state. Nothing but `approve` runs
-    /// between the reading and the removal.
-    pub(crate) fn remove_if(
-        &self,
-        object: &Object,
-        approve: impl Fn(&Object) -> Result<(), String> + Sync,
-    ) -> Result<(), String> {
+    /// Reads `object` anew, and removes it if `approve` holds for its present state. Returns whether it did. Nothing
+    /// but `approve` runs between the reading and the removal.
+    pub(crate) fn remove_if(&self, object: &Object, approve: impl Fn(&Object) -> bool + Sync) -> Result<bool, String> {
         let found =
             self.found.iter().find(|found| found.record.id == object.key.namespace).ok_or("its namespace has ended")?;
         let Self { processes, surveyor, .. } = self;

@@ -37,21 +37,12 @@ struct Request {
     accounts: Vec<Account>,
 }
 
-fn accounts(objects: &[Object]) -> impl Iterator<Item = Account> {
-    let ids = |object: &Object| (object.perm.uid, object.perm.cuid, object.perm.gid, object.perm.cgid);
-    let runs = objects.chunk_by(move |a, b| ids(a) == ids(b)).map(move |run| ids(&run[0]));
-    let all = runs.flat_map(|(uid, cuid, gid, cgid)| {
-        [Account::User(uid), Account::User(cuid), Account::Group(gid), Account::Group(cgid)]
-    });
-    BTreeSet::from_iter(all).into_iter().take(ACCOUNTS)
-}
-
 impl Resolver {
     pub fn resolve(
         &mut self,
         found: &[Found],
         processes: &ProcessTable,
-        scan: &Snapshot,
+        accounts: &BTreeSet<NameKey>,
         before: &Snapshot,
     ) -> Rows<Name> {
         self.collect(Instant::now());
@@ -64,8 +55,8 @@ impl Resolver {
         for Found { record, members, .. } in found {
             let process = members.first().and_then(|&pid| processes.get(pid)).map(|task| task.path(""));
             let mut request = Request { namespace: record.id, process, is_own: record.is_own(), accounts: Vec::new() };
-            for account in accounts(scan.objects_in(record.id)) {
-                let key = NameKey { namespace: record.id, account };
+            let first = NameKey { namespace: record.id, account: Account::User(Uid(0)) };
+            for &key in accounts.range(first..).take_while(|key| key.namespace == record.id).take(ACCOUNTS) {
                 let (name, mut asked) = self
                     .known
                     .remove(&key)
@@ -74,7 +65,7 @@ impl Resolver {
                 let is_orphaned = name.is_some() && !request.is_own && request.process.is_none();
                 asked = asked.filter(|asked| !was_edited && asked.elapsed() < LIFETIME);
                 if asked.is_none() && !is_orphaned && self.pending.is_none() {
-                    request.accounts.push(account);
+                    request.accounts.push(key.account);
                     asked = Some(Instant::now());
                 }
                 wanted.insert(key, (name, asked));

@@ -96,13 +96,15 @@ struct Sighting {
 
 pub struct Finder {
     mounts: Vec<Mounts>,
+    /// The inode number and the id of the agent's own namespace, which it never leaves.
+    own: Option<(u64, Option<NamespaceId>)>,
 }
 
 impl Default for Finder {
     fn default() -> Self {
         let [own, init] = ["self", "1"].map(|process| procfs::namespace_of(process, "mnt").ok());
         let of_init = (init.is_some() && init != own).then(|| Mounts::open("1", "/proc/1/root")).flatten();
-        Self { mounts: Mounts::open("self", "/").into_iter().chain(of_init).collect() }
+        Self { mounts: Mounts::open("self", "/").into_iter().chain(of_init).collect(), own: None }
     }
 }
 
@@ -116,10 +118,7 @@ impl Finder {
         time: Timestamp,
         blind_spots: &mut BlindSpots,
     ) -> io::Result<Vec<Found>> {
-        let own = match procfs::namespace_of("self", "ipc") {
-            Err(error) if procfs::is_gone(&error) => INITIAL_IPC_NAMESPACE,
-            result => result?,
-        };
+        let (own, own_number) = *self.own.insert(self.own.map_or_else(own_namespace, Ok)?);
         let earlier: HashMap<_, _> = before.namespaces.iter().map(|namespace| (namespace.inode, namespace)).collect();
         let refusing: Vec<_> =
             processes.tasks().filter(|task| task.ipc_namespace.is_none()).map(|task| task.record.id.pid).collect();
@@ -129,7 +128,7 @@ impl Finder {
             let members = sighting.members.iter().filter_map(|&id| processes.alive(id));
             sighting.doors.extend(members.clone().take(DOORS).map(|task| task.path("ns/ipc").into()));
             let number = match inode == own {
-                true => File::open("/proc/self/ns/ipc").ok().and_then(namespace_id),
+                true => own_number,
                 false => open(&sighting.doors, inode).ok().and_then(namespace_id),
             };
             let continues = |old: &&Namespace| match number {
@@ -185,6 +184,13 @@ impl Finder {
             }
         }
         sightings
+    }
+}
+
+fn own_namespace() -> io::Result<(u64, Option<NamespaceId>)> {
+    match procfs::namespace_of("self", "ipc") {
+        Err(error) if procfs::is_gone(&error) => Ok((INITIAL_IPC_NAMESPACE, None)),
+        inode => Ok((inode?, File::open("/proc/self/ns/ipc").ok().and_then(namespace_id))),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::LazyLock;
 
 use ipcaudit_proto::model::*;
 use nix::errno::Errno;
@@ -23,6 +24,8 @@ const NAME_BYTES: usize = 32 << 20;
 /// Mount namespaces looked into per IPC namespace.
 const VIEWS: usize = 256;
 const MQUEUE_MAGIC: FsType = FsType(0x1980_0202);
+/// The size of the root folder, to which the kernel adds 20 for each queue.
+const EMPTY_MQUEUE_BYTES: u64 = 40;
 
 #[derive(Clone, Copy, Debug)]
 pub struct FileSystem {
@@ -92,7 +95,8 @@ fn views<'a>(
     name: &'a str,
 ) -> impl Iterator<Item = nix::Result<OwnedFd>> {
     let own = found.record.is_own().then(|| beneath::root(&format!("/dev/{name}")));
-    let mut seen = HashSet::from([own.as_ref().and_then(|_| procfs::namespace_of("self", "mnt").ok())]);
+    static OWN_MOUNTS: LazyLock<Option<u64>> = LazyLock::new(|| procfs::namespace_of("self", "mnt").ok());
+    let mut seen = HashSet::from([own.as_ref().and(*OWN_MOUNTS)]);
     let tasks = found
         .members
         .iter()
@@ -164,7 +168,7 @@ struct Walk<'a> {
 impl Listing {
     /// Fails with what it could list in place, if it could not list everything.
     fn add(&mut self, root: &OwnedFd, magic: FsType, namespace: NamespaceId, room: usize) -> nix::Result<bool> {
-        let device = beneath::status_of(root)?.device;
+        let FileStatus { device, size_bytes, .. } = beneath::status_of(root)?;
         if self.file_systems.contains_key(&device) {
             return Ok(false);
         }
@@ -182,7 +186,8 @@ impl Listing {
         let file_system = FileSystem { namespace, holds_queues: magic == MQUEUE_MAGIC, info, has_unlinked: false };
         let mut walk = Walk { listing: self, file_system, device, room, entries: 0 };
         // Most are empty. The root is a tmpfs's first inode.
-        let walked = if info.used_files == 1 { Ok(()) } else { walk.folder(root, b".", &mut Vec::new(), DEPTH) };
+        let is_empty = if magic == MQUEUE_MAGIC { size_bytes == EMPTY_MQUEUE_BYTES } else { info.used_files == 1 };
+        let walked = if is_empty { Ok(()) } else { walk.folder(root, b".", &mut Vec::new(), DEPTH) };
         let Walk { mut file_system, entries, .. } = walk;
         file_system.has_unlinked = info.used_files > entries as u64 + 1;
         if file_system.holds_queues {
@@ -245,8 +250,8 @@ pub fn unlink_if(
     found: &Found,
     processes: &ProcessTable,
     object: &Object,
-    approve: impl Fn(&Object) -> Result<(), String>,
-) -> Result<(), String> {
+    approve: impl Fn(&Object) -> bool,
+) -> Result<bool, String> {
     let name = object
         .file()
         .map(|file| &file.name)
@@ -266,6 +271,10 @@ pub fn unlink_if(
         info: FileSystemInfo::default(),
         has_unlinked: false,
     };
-    approve(&file_system.object(name.clone(), &status))?;
-    unlinkat(&root, name.as_bytes(), UnlinkatFlags::NoRemoveDir).map_err(|error| failed("unlink it", error))
+    if !approve(&file_system.object(name.clone(), &status)) {
+        return Ok(false);
+    }
+    unlinkat(&root, name.as_bytes(), UnlinkatFlags::NoRemoveDir)
+        .map(|()| true)
+        .map_err(|error| failed("unlink it", error))
 }

@@ -22,6 +22,22 @@ pub struct Survey {
     pub objects: Vec<Object>,
     /// POSIX objects, whose holders may be in any namespace and are found last.
     pub files: posix::Listing,
+    /// Whether a run of `objects`, each of which is in key order, starts below the end of the one before.
+    is_unsorted: bool,
+}
+
+impl Survey {
+    /// To be called when a run in key order has been appended to `objects` at `start`.
+    pub fn note_run(&mut self, start: usize) {
+        let seam = self.objects.get(start.wrapping_sub(1)).zip(self.objects.get(start));
+        self.is_unsorted |= seam.is_some_and(|(before, first)| first.key < before.key);
+    }
+
+    pub fn sort(&mut self) {
+        if std::mem::take(&mut self.is_unsorted) {
+            self.objects.sort_by_key(|object| object.key);
+        }
+    }
 }
 
 pub struct Surveyor {
@@ -109,6 +125,7 @@ impl Surveyor {
             read.extend(table.inspect_err(|_| survey.objects.truncate(start))?);
         }
         self.add_evidence(found, &read, &mut survey.objects[start..], visit, &mut blind_spots);
+        survey.note_run(start);
         survey.tables.append(&mut read);
         let room = limits::OBJECTS - survey.objects.len();
         self.posix.list(found, visit.processes, room, &mut survey.files, &mut blind_spots);
@@ -138,9 +155,10 @@ impl Surveyor {
         let attachers = Attachers::find(&objects[segments..sets], &earlier[segments..sets], &found.members, processes);
 
         // Only threads show who waits on a queue. Sets count their waiters, so a few sets are cheaper to ask.
-        let must_watch = segments > 0 || members::count(&objects[sets..]) > members::POLL_BUDGET;
+        let members = members::count(read);
+        let must_watch = segments > 0 || members > members::POLL_BUDGET;
         let mut waiters = must_watch.then(|| Waiters::among(&found.members, processes));
-        self.members.fill(&mut objects[sets..], &earlier[sets..], before.time, waiters.as_ref(), blind_spots);
+        self.members.fill(&mut objects[sets..], members, &earlier[sets..], before.time, waiters.as_ref(), blind_spots);
         if waiters.is_none() && objects[sets..].iter().any(Object::has_waiters) {
             waiters = Some(Waiters::among(&found.members, processes));
         }
@@ -160,7 +178,7 @@ impl Surveyor {
     }
 
     /// For a System V object in the calling thread's namespace.
-    pub fn remove_if(&self, object: &Object, approve: impl Fn(&Object) -> Result<(), String>) -> Result<(), String> {
+    pub fn remove_if(&self, object: &Object, approve: impl Fn(&Object) -> bool) -> Result<bool, String> {
         let ObjectKey { kind, id, .. } = object.key;
         let unreadable = |error| format!("cannot read it again: {}", io::Error::from(error));
         let members = object.set().map(|set| members::read_all(id, set.nsems)).transpose().map_err(unreadable)?;
@@ -168,7 +186,9 @@ impl Surveyor {
         if let Detail::Set(set) = &mut now.detail {
             set.members = members;
         }
-        approve(&now)?;
-        sysv::remove(kind, id).map_err(|error| format!("the kernel refused: {}", io::Error::from(error)))
+        if !approve(&now) {
+            return Ok(false);
+        }
+        sysv::remove(kind, id).map(|()| true).map_err(|error| format!("the kernel refused: {}", io::Error::from(error)))
     }
 }

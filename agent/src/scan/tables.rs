@@ -20,19 +20,24 @@ pub fn read(
         result => result?,
     };
     let start = objects.len();
-    let mut refused = false;
+    let (mut refused, mut is_sorted) = (false, true);
     for slot in 0..=top {
         if objects.len() - start == room {
             blind_spots.insert(BlindSpot::OverLimit);
             break;
         }
         match sysv::stat(key, slot, how) {
-            Ok(object) => objects.push(object),
+            Ok(object) => {
+                is_sorted &= objects[start..].last().is_none_or(|last| last.key.id < object.key.id);
+                objects.push(object);
+            }
             Err(Errno::EINVAL | Errno::EIDRM) => {}
             Err(_) => refused = true,
         }
     }
-    sort(&mut objects[start..]);
+    if !is_sorted {
+        sort(&mut objects[start..]);
+    }
     if refused {
         let end = objects.len();
         let listed = sysvipc::each_object(key, |object| {
@@ -49,9 +54,7 @@ pub fn read(
 }
 
 fn sort(objects: &mut [Object]) {
-    if !objects.is_sorted_by_key(|object| object.key.id) {
-        objects.sort_by_cached_key(|object| object.key.id);
-    }
+    objects.sort_by_cached_key(|object| object.key.id);
 }
 
 /// For each of `objects`, its state in `earlier` if it is the same object. Both are in key order.
