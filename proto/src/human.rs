@@ -68,6 +68,11 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     scored.filter(|(score, _)| *score > 0.7).max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(a.1))).map(|(_, name)| name)
 }
 
+/// `db1`, or `node7/web` for another namespace than the host's own.
+pub fn place(host: &str, namespace: &str) -> String {
+    if matches!(namespace, "" | crate::model::Namespace::OWN) { host.to_owned() } else { format!("{host}/{namespace}") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,7 +4,8 @@ use std::io::Write;
 
 use anyhow::Context;
 use ipcaudit_proto::model::*;
-use ipcaudit_proto::{daemon, pb, wire};
+use ipcaudit_proto::wire::Wire;
+use ipcaudit_proto::{daemon, limits, pb};
 
 use crate::args::{At, OneHost};
 use crate::client::{Client, GapWarnings};
@@ -40,12 +41,13 @@ pub struct LinuxArgs {
 
 pub async fn snapshot(client: &Client, request: pb::SnapshotRequest) -> anyhow::Result<(pb::ScanView, Snapshot)> {
     let mut parts = client.query().get_snapshot(request).await?.into_inner();
-    let (mut view, mut changes) = (None, Changes::default());
+    let (mut view, mut scan) = (None, Snapshot::default());
     while let Some(part) = parts.message().await? {
         view = view.or(part.scan);
-        wire::join(&mut changes, part.changes.unwrap_or_default()).context("cannot read the collector's answer")?;
+        scan.apply(Changes::from_wire(part.changes.unwrap_or_default()).context("cannot read the collector's answer")?);
+        anyhow::ensure!(scan.record_count() <= limits::RECORDS, "the collector sent more than a scan can hold");
     }
-    Ok((view.context("the collector sent no scan")?, changes.into()))
+    Ok((view.context("the collector sent no scan")?, scan))
 }
 
 impl Source {

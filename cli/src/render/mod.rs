@@ -13,6 +13,7 @@ pub mod table;
 use std::io::{BufWriter, IsTerminal, StdoutLock};
 
 pub use ipcaudit_proto::finding_json::{known, rfc3339};
+pub use ipcaudit_proto::human::place;
 use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb;
 
@@ -20,11 +21,6 @@ use crate::zone::Zone;
 
 pub fn stdout() -> BufWriter<StdoutLock<'static>> {
     BufWriter::with_capacity(64 << 10, std::io::stdout().lock())
-}
-
-/// `db1`, or `node7/web` for another namespace than the host's own.
-pub fn place(host: &str, namespace: &str) -> String {
-    if namespace.is_empty() || namespace == Namespace::OWN { host.to_owned() } else { format!("{host}/{namespace}") }
 }
 
 /// In the order of the kernel's table.

@@ -173,7 +173,7 @@ fn write_table(
     key: TableKey,
     zone: &Zone,
 ) -> io::Result<()> {
-    // All cells in one string, with the end and the width of each: a full table has a million.
+    // All cells in one string, with the length and the width of each: a full table has a million.
     let (mut text, mut cells) = (String::new(), Vec::new());
     let mut widths: Vec<_> = columns.iter().map(|column| column.1).collect();
     for object in std::iter::once(None).chain(super::in_table_order(scan, key).into_iter().map(Some)) {
@@ -185,20 +185,23 @@ fn write_table(
             }
             let width = if text[start..].is_ascii() { text.len() - start } else { text[start..].width() };
             *widest = width.max(*widest);
-            cells.push((text.len(), width));
+            cells.push(((text.len() - start) as u32, width as u32));
         }
     }
-    let (mut start, mut line) = (0, Vec::new());
+    let starts_left: Vec<_> = columns.iter().map(|(heading, ..)| matches!(*heading, "KEY" | "MODE")).collect();
+    let (mut rest, mut line) = (text.as_bytes(), Vec::new());
     for (number, row) in cells.chunks(columns.len()).enumerate() {
+        let room_of = |(&(length, width), widest): (&(u32, u32), &usize)| length as usize + widest - width as usize;
         line.clear();
-        for ((&(end, width), widest), (heading, ..)) in row.iter().zip(&widths).zip(columns) {
-            let before = if matches!(*heading, "KEY" | "MODE") { 0 } else { widest - width };
-            line.resize(line.len() + before, b' ');
-            line.extend_from_slice(&text.as_bytes()[std::mem::replace(&mut start, end)..end]);
-            line.resize(line.len() + widest - width - before + 1, b' ');
+        line.resize(row.iter().zip(&widths).map(|cell| room_of(cell) + 1).sum(), b' ');
+        let mut start = 0;
+        for (cell, &is_left) in row.iter().zip(&widths).zip(&starts_left) {
+            let (content, room) = (rest.split_off(..cell.0.0 as usize).unwrap_or_default(), room_of(cell));
+            let before = if is_left { 0 } else { room - content.len() };
+            line[start + before..][..content.len()].copy_from_slice(content);
+            start += room + 1;
         }
-        line.pop();
-        line.push(b'\n');
+        line[start - 1] = b'\n';
         out.write_all(&line)?;
         if number == 0 {
             writeln!(out, "{title}:")?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipcaudit_proto::finding_json::{next_command, rfc3339, to_json};
 use ipcaudit_proto::model::*;
-use ipcaudit_proto::pb;
+use ipcaudit_proto::{human, pb};
 use serde_json::{Value, json};
 
 use super::silence;
@@ -39,10 +39,7 @@ pub fn idempotency_key(notification: &Notification) -> String {
 /// What, where, how much, since when, by which program, and the command to paste.
 fn text(notification: &Notification) -> String {
     let finding = finding(notification);
-    let place = match finding.namespace.as_str() {
-        "" | Namespace::OWN => finding.host.clone(),
-        namespace => format!("{}/{}", finding.host, escape(namespace)),
-    };
+    let place = human::place(&finding.host, &escape(&finding.namespace));
     let [severity, rule] =
         [Severity::word_for(finding.severity), Rule::word_for(finding.rule)].map(Option::unwrap_or_default);
     let state = if notification.is_resolved() { "resolved" } else { severity };

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use ipcaudit_proto::pb;
 use prost::Message;
-use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_varint};
+use prost::encoding::{WireType, decode_key, decode_varint};
 use prost_types::field_descriptor_proto::{Label, Type};
 use prost_types::{FileDescriptorProto, FileDescriptorSet};
 
@@ -119,6 +119,16 @@ pub fn flatten(mut message: &[u8], fields: &[Field], parent: Option<u16>, sink: 
     Some(())
 }
 
+/// Several times faster than prost's, which goes through `BufMut` for each byte.
+#[inline]
+fn push_varint(mut value: u64, out: &mut Vec<u8>) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
 /// Appends the protobuf form of a record to `out`. Lists come out unpacked, which every protobuf reader accepts.
 pub fn rebuild(
     cells: impl Iterator<Item = (u16, u64)>,
@@ -140,9 +150,10 @@ pub fn rebuild(
         while let Some((_, start)) = open.pop_if(|(message, _)| Some(*message) != column.parent) {
             close(out, start);
         }
+        let key = |wire_type: WireType| u64::from(column.number) << 3 | wire_type as u64;
         match column.basis {
             Basis::Message => {
-                encode_key(column.number, WireType::LengthDelimited, out);
+                push_varint(key(WireType::LengthDelimited), out);
                 out.extend([0; LENGTH_BYTES]);
                 open.push((id, out.len()));
             }
@@ -150,13 +161,13 @@ pub fn rebuild(
                 let string = value
                     .checked_sub(1)
                     .map_or(Some(&[][..]), |index| Some(strings.get(usize::try_from(index).ok()?)?))?;
-                encode_key(column.number, WireType::LengthDelimited, out);
-                encode_varint(string.len() as u64, out);
+                push_varint(key(WireType::LengthDelimited), out);
+                push_varint(string.len() as u64, out);
                 out.extend_from_slice(string);
             }
             _ => {
-                encode_key(column.number, WireType::Varint, out);
-                encode_varint(value, out);
+                push_varint(key(WireType::Varint), out);
+                push_varint(value, out);
             }
         }
         if out.len() > 2 * ipcaudit_proto::limits::MESSAGE_BYTES {

@@ -53,9 +53,8 @@ impl Decoder {
 
     /// The state after the frames read so far.
     pub fn snapshot(&self) -> Result<Snapshot, Damaged> {
-        let put =
-            (0..self.context.rows.len()).filter_map(|slot| self.record(slot).transpose()).collect::<Result<_, _>>()?;
-        Ok(Changes { time: Timestamp::from_millis(self.context.time_ms), full: true, put, removed: Vec::new() }.into())
+        let records = (0..self.context.rows.len()).filter_map(|slot| self.record(slot).transpose());
+        Ok(Snapshot { time: Timestamp::from_millis(self.context.time_ms), ..records.collect::<Result<_, _>>()? })
     }
 
     pub(super) fn record(&self, slot: usize) -> Result<Option<Record>, Damaged> {
@@ -103,13 +102,13 @@ impl Decoder {
 
     /// `count` rising numbers below `end`.
     fn take_ascending(&mut self, stream: Stream, count: usize, end: usize) -> Result<Vec<usize>, Damaged> {
-        let mut next = 0;
-        let number = |_| {
+        let (mut numbers, mut next) = (Vec::with_capacity(count.min(end)), 0);
+        for _ in 0..count {
             let room = end.checked_sub(next + 1).ok_or_else(|| Damaged::new("an index is out of range"))?;
             next += self.streams.take_up_to(stream, room)? + 1;
-            Ok(next - 1)
-        };
-        (0..count).map(number).collect()
+            numbers.push(next - 1);
+        }
+        Ok(numbers)
     }
 
     fn take_record(&mut self, slot: usize) -> Result<(), Damaged> {

@@ -9,7 +9,7 @@
 //! A chunk names its own columns, so a reader needs no schema, and new fields need no new format.
 //!
 //! ```text
-//! chunk   = version (1 byte) | one zstd frame with checksum
+//! chunk   = version (1 byte) | one zstd frame with content size and checksum
 //! content = stream count | each stream's length | the streams, each in zstd blocks of its own
 //! ```
 //!
@@ -42,6 +42,7 @@ impl From<ipcaudit_proto::wire::Invalid> for Damaged {
 }
 
 impl Damaged {
+    #[cold]
     fn new(problem: &str) -> Self {
         Self(problem.to_owned())
     }
@@ -82,14 +83,17 @@ struct Context {
 
 impl Context {
     /// The values that the cells of a record of `shape` in `slot` have unless they change. Takes the old row out.
+    #[inline]
     fn baseline(&mut self, slot: usize, shape: usize) -> Vec<u64> {
+        match self.rows.get_mut(slot).and_then(Option::take) {
+            Some(old) if old.shape == shape => old.values,
+            other => self.reshaped(other, shape),
+        }
+    }
+
+    fn reshaped(&self, old: Option<Row>, shape: usize) -> Vec<u64> {
         let columns = &self.shapes[shape];
-        let old = self
-            .rows
-            .get_mut(slot)
-            .and_then(Option::take)
-            .or_else(|| self.templates.get(&columns.first().copied()).cloned());
-        match old {
+        match old.or_else(|| self.templates.get(&columns.first().copied()).cloned()) {
             Some(old) if old.shape == shape => old.values,
             Some(old) => {
                 // The nth cell of a column takes the value of that column's nth cell before.
@@ -125,6 +129,7 @@ impl Context {
         (self.time_ms / 1000).cast_unsigned()
     }
 
+    #[inline]
     fn store(&mut self, slot: usize, row: Row) {
         if slot < self.rows.len() {
             self.rows[slot] = Some(row);

@@ -1,6 +1,6 @@
 //! The byte streams of a chunk, and their compression.
 
-use std::io::{Read, Write};
+use std::io::Write;
 
 use ipcaudit_proto::limits::FRAME_BYTES;
 use prost::encoding::{decode_varint, encode_varint};
@@ -52,6 +52,7 @@ pub fn unzigzag(value: u64) -> i64 {
 #[derive(Default)]
 pub struct Streams(Vec<(Vec<u8>, usize)>);
 
+#[cold]
 fn cut_short() -> Damaged {
     Damaged::new("a stream is cut short")
 }
@@ -72,8 +73,13 @@ impl Streams {
         self.0.get(stream.index()).map_or(&[], |(bytes, offset)| &bytes[*offset..])
     }
 
+    #[inline(always)]
     pub fn take(&mut self, stream: Stream) -> Result<u64, Damaged> {
         let (bytes, offset) = self.0.get_mut(stream.index()).ok_or_else(cut_short)?;
+        if let Some(&small @ ..0x80) = bytes.get(*offset) {
+            *offset += 1;
+            return Ok(small.into());
+        }
         let mut rest = &bytes[*offset..];
         let value = decode_varint(&mut rest).map_err(|_| cut_short())?;
         *offset = bytes.len() - rest.len();
@@ -81,6 +87,7 @@ impl Streams {
     }
 
     /// A number no greater than `limit`.
+    #[inline]
     pub fn take_up_to(&mut self, stream: Stream, limit: usize) -> Result<usize, Damaged> {
         usize::try_from(self.take(stream)?)
             .ok()
@@ -136,10 +143,9 @@ impl Streams {
         let Some((&VERSION, packed)) = chunk.split_first() else {
             return Err(Damaged::new("its format is unknown to this version"));
         };
-        let mut content = Vec::new();
-        let read = zstd::Decoder::with_buffer(packed)
-            .and_then(|decoder| decoder.take(CONTENT_BYTES).read_to_end(&mut content));
-        read.map_err(|error| Damaged(error.to_string()))?;
+        let size = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten().filter(|&size| size <= CONTENT_BYTES);
+        let size = size.ok_or_else(|| Damaged::new("it does not state a possible size"))?;
+        let content = zstd::bulk::decompress(packed, size as usize).map_err(|error| Damaged(error.to_string()))?;
         Self::split(&content).ok_or_else(cut_short)
     }
 

@@ -20,11 +20,11 @@ use ipcaudit_proto::pb;
 pub use self::compact::compact;
 pub use self::events::{Matcher, apply_and_tell};
 pub use self::prune::prune;
+pub use self::source::Located;
 pub use self::walk::Walk;
 
-use self::source::Source;
+use self::source::{Source, Unpacked};
 use crate::audit::{Loss, Past};
-use crate::chunk::Decoder;
 use crate::store::{HostId, Position, Result, StoreError, Tx};
 
 /// Runs work that may take long without holding up the other tasks of this thread.
@@ -41,8 +41,9 @@ pub struct Scan {
 }
 
 /// `None` if that scan is not stored.
-pub async fn scan(tx: &mut Tx, host: HostId, position: Position) -> Result<Option<Scan>> {
-    let Some((state, rest)) = Source::open(tx, host, position, position).await? else { return Ok(None) };
+pub async fn scan(tx: &mut Tx, host: HostId, scan: Located) -> Result<Option<Scan>> {
+    let position = scan.position;
+    let Some((state, rest)) = Source::open(tx, host, scan, position).await? else { return Ok(None) };
     let next_time = match rest.next_time() {
         None => tx.time_after(host, position).await?,
         known => known,
@@ -60,18 +61,20 @@ pub async fn latest_state(tx: &mut Tx, host: HostId, head: Position) -> Result<S
 }
 
 /// The scan with the latest time at or before `time`. Of several, which a clock that went back can cause, the last.
-pub async fn locate(tx: &mut Tx, host: HostId, time: Timestamp) -> Result<Option<Position>> {
-    let mut best = tx.frame_at(host, time).await?;
+pub async fn locate(tx: &mut Tx, host: HostId, time: Timestamp) -> Result<Option<Located>> {
+    let (mut best, mut holder) = (tx.frame_at(host, time).await?, None);
     for (latest, first) in tx.chunks_at(host, time).await? {
         if best.is_some_and(|best| best > (latest, first)) {
             continue;
         }
-        let Some(chunk) = tx.chunk(host, first).await? else { continue };
-        let decoder = Decoder::new(&chunk.content)?;
-        let scans = decoder.times().enumerate().map(|(index, time)| (time, first.plus(index)));
-        best = best.max(scans.filter(|scan| scan.0 <= time).max());
+        let Some(chunk) = Unpacked::fetch(tx, host, first).await? else { continue };
+        let scans = chunk.decoder.times().enumerate().map(|(index, time)| (time, first.plus(index)));
+        let candidate = scans.filter(|scan| scan.0 <= time).max();
+        if candidate > best {
+            (best, holder) = (candidate, Some(chunk));
+        }
     }
-    Ok(best.map(|(_, position)| position))
+    Ok(best.map(|(_, position)| Located { position, chunk: holder }))
 }
 
 /// Whether a scan is overdue at `time`.

@@ -7,10 +7,38 @@ use prost::Message;
 
 use super::heavy;
 use crate::chunk::Decoder;
-use crate::store::{FrameRow, HostId, Position, Result, StoreError, Tx};
+use crate::store::{ChunkRow, FrameRow, HostId, Position, Result, StoreError, Tx};
 
 pub fn decode_frame(frame: &FrameRow) -> Result<Changes> {
     Ok(Changes::from_wire(pb::Changes::decode(&frame.data[..]).map_err(Invalid::from)?)?)
+}
+
+/// A chunk that is decompressed, and not yet read.
+pub struct Unpacked {
+    pub first: Position,
+    last: Position,
+    pub decoder: Decoder,
+}
+
+impl Unpacked {
+    /// The last chunk that starts at or before `position`.
+    pub async fn fetch(tx: &mut Tx, host: HostId, position: Position) -> Result<Option<Self>> {
+        let Some(ChunkRow { first, last, content, .. }) = tx.chunk(host, position).await? else { return Ok(None) };
+        Ok(Some(Self { first, last, decoder: Decoder::new(&content)? }))
+    }
+}
+
+/// A scan, with its chunk if finding the scan took unpacking that.
+#[derive(Default)]
+pub struct Located {
+    pub position: Position,
+    pub(super) chunk: Option<Unpacked>,
+}
+
+impl From<Position> for Located {
+    fn from(position: Position) -> Self {
+        Self { position, chunk: None }
+    }
 }
 
 #[derive(Default)]
@@ -20,14 +48,17 @@ pub struct Source {
 }
 
 impl Source {
-    /// The state at `position`, and a source of what follows it, up to `last` or the end of the chunk.
+    /// The state at a scan, and a source of what follows it, up to `last` or the end of the chunk.
     pub async fn open(
         tx: &mut Tx,
         host: HostId,
-        position: Position,
+        scan: impl Into<Located>,
         last: Position,
     ) -> Result<Option<(Snapshot, Self)>> {
-        let chunk = tx.chunk(host, position).await?;
+        let Located { position, mut chunk } = scan.into();
+        if chunk.is_none() {
+            chunk = Unpacked::fetch(tx, host, position).await?;
+        }
         let chunk_end = chunk.as_ref().map_or(Position::default(), |chunk| chunk.last);
         let mut frames = if position > chunk_end { tx.frames(host, last).await? } else { Vec::new() };
         let unbroken =
@@ -40,7 +71,7 @@ impl Source {
             let mut source = Self { decoder: None, frames: frames.into_iter() };
             let mut state = Snapshot::default();
             if let Some(chunk) = chunk {
-                let decoder = source.decoder.insert(Decoder::new(&chunk.content)?);
+                let decoder = source.decoder.insert(chunk.decoder);
                 for _ in chunk.first.0..=position.min(chunk_end).0 {
                     if !decoder.skip()? {
                         return Err(StoreError::Damaged(format!("the chunk at scan {} ends early", chunk.first.0)));

@@ -74,8 +74,8 @@ async fn append(store: &Store, mut ledger: Ledger, scans: &[Snapshot]) -> bool {
 
 async fn state_at(store: &Store, host: HostId, time: Timestamp) -> Option<Snapshot> {
     let mut tx = store.read().await.unwrap();
-    let position = locate(&mut tx, host, time).await.unwrap()?;
-    Some(Arc::unwrap_or_clone(scan(&mut tx, host, position).await.unwrap().unwrap().state))
+    let located = locate(&mut tx, host, time).await.unwrap()?;
+    Some(Arc::unwrap_or_clone(scan(&mut tx, host, located).await.unwrap().unwrap().state))
 }
 
 async fn assert_reads_back(store: &Store, host: HostId, scans: &[Snapshot]) {

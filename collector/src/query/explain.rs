@@ -7,7 +7,7 @@ use tonic::Status;
 
 use super::events::Replay;
 use super::objects::namespace_named;
-use super::select::{chosen_host, required_scan, scan_by_position};
+use super::select::{chosen_host, load_scan, required_scan};
 use crate::audit::Scene;
 use crate::history::{self, Matcher, heavy};
 use crate::shared::Shared;
@@ -70,7 +70,7 @@ pub async fn explain(shared: &Shared, request: pb::ExplainRequest) -> Result<pb:
     let &(namespace, _, created, removed) = life.ok_or_else(missing)?;
     let removed = removed.filter(|&removed| removed <= asked.position);
     let scan = match removed {
-        Some(removed) => scan_by_position(shared, &mut tx, &host, removed.minus(1)).await?.ok_or_else(missing)?,
+        Some(removed) => load_scan(shared, &mut tx, &host, removed.minus(1).into()).await?.ok_or_else(missing)?,
         None => asked.clone(),
     };
     let object = scan

@@ -9,9 +9,9 @@ use ipcaudit_proto::pb;
 use tonic::Status;
 
 use crate::audit::{Pattern, Policy};
-use crate::history::{self, Scan};
+use crate::history::{self, Located, Scan};
 use crate::shared::Shared;
-use crate::store::{HostRow, Position, Tx};
+use crate::store::{HostRow, Tx};
 
 const SUGGESTIONS_FROM: u32 = 200_000;
 const NO_HOSTS: &str = "no host is enrolled yet; start with `ipcaudit token create`";
@@ -64,15 +64,11 @@ pub fn policy_with(policy: &Policy, idle_for_ms: Option<u64>) -> Cow<'_, Policy>
     idle_for_ms.map_or(Cow::Borrowed(policy), |millis| Cow::Owned(policy.with_idle_for(Duration::from_millis(millis))))
 }
 
-pub async fn scan_by_position(
-    shared: &Shared,
-    tx: &mut Tx,
-    host: &HostRow,
-    position: Position,
-) -> Result<Option<Scan>, Status> {
+pub async fn load_scan(shared: &Shared, tx: &mut Tx, host: &HostRow, scan: Located) -> Result<Option<Scan>, Status> {
+    let position = scan.position;
     Ok(match shared.ingest.live.state(host.id, position).filter(|_| position == host.head.position) {
         Some(state) => Some(Scan { position, state, next_time: None }),
-        None => history::scan(tx, host.id, position).await?,
+        None => history::scan(tx, host.id, scan).await?,
     })
 }
 
@@ -84,11 +80,11 @@ pub async fn scan_at(
     at_ms: Option<i64>,
 ) -> Result<Option<(Scan, pb::ScanView)>, Status> {
     let at = at_ms.map(Timestamp::from_millis);
-    let position = match at {
+    let located = match at {
         Some(at) => history::locate(tx, host.id, at).await?.unwrap_or_default(),
-        None => host.head.position,
+        None => host.head.position.into(),
     };
-    let Some(scan) = scan_by_position(shared, tx, host, position).await? else { return Ok(None) };
+    let Some(scan) = load_scan(shared, tx, host, located).await? else { return Ok(None) };
     let skew = if scan.state.host.redated { 0 } else { host.head.clock_skew_ms.unwrap_or(0) };
     let host_clock = Timestamp::from_millis(Timestamp::now().millis().saturating_add(skew));
     let gap = history::gap_at(tx, host.id, &scan, at.unwrap_or(host_clock).min(host_clock)).await?;

@@ -83,14 +83,18 @@ macro_rules! records {
                     *self = Self::default();
                 }
                 self.time = changes.time;
+                self.update(changes.put, changes.removed);
+            }
+
+            fn update(&mut self, put: impl IntoIterator<Item = Record>, removed: Vec<RecordKey>) {
                 $(let mut $field = (Vec::new(), Vec::new());)*
-                for record in changes.put {
+                for record in put {
                     match record {
                         Record::Host(host) => self.host = host,
                         $(Record::$record(row) => $field.0.push(row)),*
                     }
                 }
-                for key in changes.removed {
+                for key in removed {
                     match key {
                         $(RecordKey::$record(key) => $field.1.push(key)),*
                     }
@@ -116,6 +120,15 @@ impl Snapshot {
     /// The changes that build `self` from nothing.
     pub fn to_full(&self) -> Changes {
         Changes { time: self.time, full: true, put: self.records().collect(), removed: Vec::new() }
+    }
+}
+
+/// It has no time.
+impl FromIterator<Record> for Snapshot {
+    fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Self {
+        let mut snapshot = Self::default();
+        snapshot.update(records, Vec::new());
+        snapshot
     }
 }
 

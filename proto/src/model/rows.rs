@@ -77,22 +77,21 @@ impl<R: Keyed> Rows<R> {
     }
 
     /// Removes, then inserts or replaces.
-    pub fn update(&mut self, put: Vec<R>, mut removed: Vec<R::Key>) {
+    pub fn update(&mut self, mut put: Vec<R>, mut removed: Vec<R::Key>) {
         if !removed.is_empty() {
             removed.sort_unstable();
             self.0.retain(|row| removed.binary_search(row.key()).is_err());
         }
-        let mut added = Vec::new();
-        for row in put {
-            match self.position(row.key()) {
-                Some(index) => self.0[index] = row,
-                None => added.push(row),
-            }
-        }
-        if !added.is_empty() {
-            let mut added = Self::from(added).0;
-            self.0.reserve_exact(added.len());
-            self.0.append(&mut added);
+        let Some(last) = self.0.last().map(|row| row.key().clone()) else { return *self = put.into() };
+        put.retain_mut(|row| {
+            let known = if *row.key() > last { None } else { self.position(row.key()) };
+            known.inspect(|&index| std::mem::swap(&mut self.0[index], row)).is_none()
+        });
+        let mut added = Self::from(put).0;
+        let interleaves = added.first().is_some_and(|first| *first.key() < last);
+        self.0.reserve_exact(added.len());
+        self.0.append(&mut added);
+        if interleaves {
             // Two sorted runs, which the stable sort merges in one pass.
             self.0.sort_by(|a, b| a.key().cmp(b.key()));
         }

@@ -15,7 +15,7 @@ fn is_dangerous(c: char) -> bool {
 
 /// Replaces each dangerous character with a visible escape.
 pub fn escape(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_dangerous) {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) || !text.contains(is_dangerous) {
         return Cow::Borrowed(text);
     }
     let mut escaped = String::with_capacity(text.len() + 8);

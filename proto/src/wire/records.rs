@@ -184,11 +184,14 @@ impl Wire<pb::SemaphoreSet> for SemaphoreSet {
         let aligned = [&set.pids, &set.ncnts, &set.zcnts].iter().all(|column| column.len() == count);
         require(aligned && (count == 0 || count == set.nsems as usize), "its member lists do not match nsems")?;
         require(count <= limits::SET_MEMBERS, "it lists too many members")?;
-        let member = |i: usize| {
-            let value = Wire::from_wire(set.values[i])?;
-            Ok(Semaphore { value, pid: Pid::new(set.pids[i]), ncnt: set.ncnts[i], zcnt: set.zcnts[i] })
+        require(set.values.iter().all(|&value| value <= u16::MAX.into()), "a value is out of range")?;
+        let member = |i: usize| Semaphore {
+            value: set.values[i] as u16,
+            pid: Pid::new(set.pids[i]),
+            ncnt: set.ncnts[i],
+            zcnt: set.zcnts[i],
         };
-        let members = (count > 0).then(|| (0..count).map(member).collect::<Result<_, Invalid>>()).transpose()?;
+        let members = (count > 0).then(|| (0..count).map(member).collect());
         Ok(Self { nsems: set.nsems, operation_time: Wire::from_wire(set.operation_time)?, members })
     }
 }
@@ -210,12 +213,15 @@ impl Wire<pb::Changes> for Changes {
     }
 
     fn from_wire(message: pb::Changes) -> Result<Self, Invalid> {
-        let put = message.put.into_iter().filter_map(|record| record.record);
+        let mut put = Vec::with_capacity(message.put.len());
+        for record in message.put.into_iter().filter_map(|record| record.record) {
+            put.push(Record::from_wire(record)?);
+        }
         let removed = message.removed.into_iter().filter_map(|key| key.key);
         Ok(Self {
             time: Timestamp::from_wire(message.scan_time_ms).map_err(|error| error.within("scan time"))?,
             full: message.full,
-            put: put.map(Record::from_wire).collect::<Result<_, _>>()?,
+            put,
             removed: removed.map(RecordKey::from_wire).collect::<Result<_, _>>()?,
         })
     }

@@ -71,6 +71,11 @@ impl<M, T: Wire<M>> Wire<Vec<M>> for Box<[T]> {
         if list.len() > LIST_ENTRIES {
             return Err(Invalid::new(format!("more than {LIST_ENTRIES} entries")));
         }
-        list.into_iter().map(T::from_wire).collect()
+        // `collect` would allocate room for four and then shrink it.
+        let mut items = Vec::with_capacity(list.len());
+        for item in list {
+            items.push(T::from_wire(item)?);
+        }
+        Ok(items.into())
     }
 }
