@@ -23,6 +23,7 @@ pub struct Command {
 }
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 enum Action {
     /// Run a collector and an agent for this machine, on loopback
     #[command(after_help = "Example:\n  ipcaudit up --once")]
@@ -49,6 +50,7 @@ enum Action {
 
 /// The commands that ask a collector.
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 enum Remote {
     /// Print the POSIX ipcs report of a host
     #[command(after_help = "Example:\n  ipcaudit ipcs -a --host db1 --at 03:12")]
@@ -149,17 +151,17 @@ mod tests {
     use clap::CommandFactory;
 
     fn lacking_examples(command: &clap::Command) -> Vec<String> {
+        let is_listed = |sub: &&clap::Command| !sub.is_hide_set() && sub.get_name() != "help";
         let own = command.get_after_help().is_none().then(|| command.get_name().to_owned());
-        own.into_iter()
-            .chain(command.get_subcommands().filter(|sub| !sub.is_hide_set()).flat_map(lacking_examples))
-            .collect()
+        own.into_iter().chain(command.get_subcommands().filter(is_listed).flat_map(lacking_examples)).collect()
     }
 
     #[test]
     fn every_help_has_an_example() {
-        for command in
+        for mut command in
             [super::Command::command(), ipcaudit_agent::Command::command(), ipcaudit_collector::Command::command()]
         {
+            command.build();
             assert_eq!(lacking_examples(&command), [""; 0]);
             command.debug_assert();
         }

@@ -1,5 +1,9 @@
 use clap::Parser;
 
+/// glibc's allocator slows down as the states of thousands of hosts scatter its free lists.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     ipcaudit_proto::daemon::exit(ipcaudit_collector::Command::parse().execute())
 }

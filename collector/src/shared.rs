@@ -41,7 +41,8 @@ impl Shared {
 
     /// Runs `work` until it ends or the collector stops. All work is safe to drop, since it may as well be killed.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+        // Unboxed, the wrapper holds room for three copies of `work`, and each host has two such tasks.
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(Box::pin(work)));
     }
 }
 

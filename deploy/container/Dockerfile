@@ -3,7 +3,8 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked -p ipcaudit -p ipcaudit-agent -p ipcaudit-collector
+RUN cargo build --release --locked -p ipcaudit -p ipcaudit-collector \
+    && cargo build --profile agent --locked -p ipcaudit-agent
 
 FROM debian:bookworm-slim
 RUN apt-get update \
@@ -11,7 +12,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 7447 --user-group ipcaudit \
     && install -d -m 700 -o ipcaudit -g ipcaudit /var/lib/ipcaudit-collector
-COPY --from=build /src/target/release/ipcaudit /src/target/release/ipcaudit-agent \
+COPY --from=build /src/target/release/ipcaudit /src/target/agent/ipcaudit-agent \
     /src/target/release/ipcaudit-collector /usr/local/bin/
 ENV IPCAUDIT_DATA_DIR=/var/lib/ipcaudit-collector \
     IPCAUDIT_PROFILE=/var/lib/ipcaudit-collector/admin.profile \

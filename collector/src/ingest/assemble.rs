@@ -9,26 +9,27 @@ use ipcaudit_proto::wire::{self, Invalid};
 use prost::Message as _;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::Frame;
+use super::messages::Messages;
 
 /// For all parts of one frame.
 const FRAME_TIME: Duration = Duration::from_secs(300);
 
 pub struct Assembler {
-    pub incoming: Streaming<pb::AgentMessage>,
+    pub incoming: Messages,
     epoch: Epoch,
 }
 
 impl Assembler {
-    pub fn new(incoming: Streaming<pb::AgentMessage>) -> Self {
+    pub fn new(incoming: Messages) -> Self {
         Self { incoming, epoch: Epoch(0) }
     }
 
     /// `None` at the end of the stream. It can be cancelled without losing a part.
     pub async fn part(&mut self) -> Result<Option<pb::FramePart>, Status> {
-        while let Some(message) = self.incoming.message().await? {
+        while let Some(message) = self.incoming.next().await? {
             // A message of a later version is skipped.
             if let Some(Message::Frame(mut part)) = message.message {
                 self.epoch = if part.epoch == 0 { self.epoch } else { Epoch(part.epoch) };

@@ -6,23 +6,30 @@ mod compactor;
 mod continuity;
 mod ledger;
 mod live;
+mod messages;
 mod session;
 
 use std::sync::Arc;
 
-use ipcaudit_proto::pb::{self, ingest_server};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::body::Body;
+use tonic::codec::{BufferSettings, EncodeBody};
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic_prost::ProstEncoder;
 
 pub use self::committer::commit_forever;
 pub use self::compactor::compact_forever;
 pub use self::ledger::{Frame, Ledger};
 pub use self::live::Live;
 
+use self::messages::Messages;
 use crate::identity::Caller;
 use crate::shared::Shared;
 
+pub const DELIVER: &str = "/ipcaudit.v1.Ingest/Deliver";
+/// Room for a few acknowledgements. tonic's default would be 8 KB for each host.
+const ANSWER_BYTES: usize = 128;
 /// Sessions that read their host's state from the database at once. The others wait their turn.
 const OPENING: usize = 3;
 /// Frames of several messages that are held in memory at once.
@@ -54,29 +61,23 @@ impl Default for Ingest {
     }
 }
 
-pub struct Service(pub Arc<Shared>);
-
-#[tonic::async_trait]
-impl ingest_server::Ingest for Service {
-    type DeliverStream = ReceiverStream<Result<pb::CollectorMessage, Status>>;
-
-    async fn deliver(
-        &self,
-        request: Request<Streaming<pb::AgentMessage>>,
-    ) -> Result<Response<Self::DeliverStream>, Status> {
-        let (shared, caller) = (self.0.clone(), Caller::of(&request)?);
-        let (sender, answers) = mpsc::channel(4);
-        self.0.spawn(async move {
-            if let Err(status) = session::run(&shared, &caller.name, request.into_inner(), &sender).await {
-                match std::error::Error::source(&status) {
-                    None if status.code() != tonic::Code::Unavailable => {
-                        tracing::warn!("{}: {}", caller.name, status.message().replace('\n', "; "))
-                    }
-                    _ => tracing::debug!("{}: {status}", caller.name),
+/// The call [`DELIVER`]. It is served without the generated code, which would not read through [`Messages`].
+pub fn deliver(shared: &Arc<Shared>, caller: Arc<Caller>, request: Body) -> http::Response<Body> {
+    let ((sender, answers), running) = (mpsc::channel(4), shared.clone());
+    shared.spawn(async move {
+        if let Err(status) = session::run(&running, &caller.name, Messages::new(request), &sender).await {
+            match std::error::Error::source(&status) {
+                None if status.code() != tonic::Code::Unavailable => {
+                    tracing::warn!("{}: {}", caller.name, status.message().replace('\n', "; "))
                 }
-                let _ = sender.try_send(Err(status));
+                _ => tracing::debug!("{}: {status}", caller.name),
             }
-        });
-        Ok(Response::new(ReceiverStream::new(answers)))
-    }
+            let _ = sender.try_send(Err(status));
+        }
+    });
+    let encoder = ProstEncoder::new(BufferSettings::new(ANSWER_BYTES, ANSWER_BYTES));
+    let body = EncodeBody::new_server(encoder, ReceiverStream::new(answers), None, Default::default(), None);
+    let mut response = http::Response::new(Body::new(body));
+    response.headers_mut().insert(http::header::CONTENT_TYPE, GRPC_CONTENT_TYPE);
+    response
 }

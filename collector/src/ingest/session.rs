@@ -6,10 +6,11 @@ use ipcaudit_proto::model::*;
 use ipcaudit_proto::pb::{self, agent_message, collector_message::Message};
 use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, timeout};
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::assemble::Assembler;
 use super::continuity::{self, Decision};
+use super::messages::Messages;
 use super::{Ledger, compactor};
 use crate::audit::Past;
 use crate::history::{self, heavy};
@@ -35,12 +36,7 @@ async fn answer(answers: &Answers, message: Message) -> Result<(), Status> {
     sent.map_err(|_| Status::unavailable("the agent does not listen"))
 }
 
-pub async fn run(
-    shared: &Shared,
-    name: &HostName,
-    incoming: Streaming<pb::AgentMessage>,
-    answers: &Answers,
-) -> Result<(), Status> {
+pub async fn run(shared: &Shared, name: &HostName, incoming: Messages, answers: &Answers) -> Result<(), Status> {
     let mut assembler = Assembler::new(incoming);
     let (ledger, tail) = Box::pin(open(shared, name, &mut assembler, answers)).await?;
     let (id, live) = (ledger.host.id, shared.ingest.live.enter(ledger.host.id));
@@ -76,7 +72,7 @@ async fn open(
     let outage = tx.last_outage(Timestamp::now()).await?;
     drop((tx, turn));
     answer(answers, Message::Welcome(pb::Welcome { cursor: host.head.cursor, need_full: host.head.need_full })).await?;
-    let first = timeout(PATIENCE, assembler.incoming.message())
+    let first = timeout(PATIENCE, assembler.incoming.next())
         .await
         .map_err(|_| Status::deadline_exceeded("the agent did not answer the welcome"))??;
     let resume = match first.ok_or_else(|| Status::unavailable("the agent left"))?.message {

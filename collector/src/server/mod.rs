@@ -11,7 +11,6 @@ use std::time::Duration;
 
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use ipcaudit_proto::limits::MESSAGE_BYTES;
 use ipcaudit_proto::pb;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
@@ -77,10 +76,6 @@ impl Server {
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
             .add_service(
-                pb::ingest_server::IngestServer::new(ingest::Service(shared.clone()))
-                    .max_decoding_message_size(MESSAGE_BYTES),
-            )
-            .add_service(
                 pb::enrollment_server::EnrollmentServer::new(EnrollmentService::new(shared.clone()))
                     .max_decoding_message_size(REQUEST_BYTES / 4),
             )
@@ -130,17 +125,21 @@ impl Server {
         let caller = self.verifier.identify(stream.get_ref().1.peer_certificates().unwrap_or_default());
         let gate = Arc::new(Gate::new(self.shared.clone(), caller));
         let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
-            let (gate, routes, mut request) = (gate.clone(), self.routes.clone(), request.map(tonic::body::Body::new));
-            async move {
+            let (gate, server, mut request) = (gate.clone(), self.clone(), request.map(tonic::body::Body::new));
+            // Boxed, or the task that carries a stream would keep room for this for as long as the stream lasts.
+            Box::pin(async move {
                 match gate.check(request.uri().path()).await {
+                    Ok(Some(caller)) if request.uri().path() == ingest::DELIVER => {
+                        Ok(ingest::deliver(&server.shared, caller, request.into_body()))
+                    }
                     Ok(caller) => {
                         caller.map(|caller| request.extensions_mut().insert(caller));
                         request.extensions_mut().insert(peer);
-                        routes.oneshot(request).await
+                        server.routes.clone().oneshot(request).await
                     }
                     Err(refusal) => Ok::<_, Infallible>(refusal.into_http()),
                 }
-            }
+            })
         });
         let mut builder = http2::Builder::new(TokioExecutor::new());
         builder

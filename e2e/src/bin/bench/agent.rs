@@ -1,5 +1,6 @@
 //! What the agent costs its host.
 
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,13 @@ use crate::workload::{TypicalHost, fill};
 
 const SECOND: Duration = Duration::from_secs(1);
 
+/// From the profile `agent`, as the packages have it.
+fn shipped_agent() -> PathBuf {
+    let path = program("actor").with_file_name("../agent/ipcaudit-agent");
+    assert!(path.is_file(), "the agent is not built; run the benchmarks through cargo");
+    path
+}
+
 /// With all its defaults but the interval, which is one second.
 pub fn start_agent(collector: &Collector, flags: &str) -> Daemon {
     launch_agent(Command::new("env"), collector, flags)
@@ -19,7 +27,7 @@ pub fn start_agent(collector: &Collector, flags: &str) -> Daemon {
 
 fn launch_agent(mut command: Command, collector: &Collector, flags: &str) -> Daemon {
     let folder = scratch();
-    command.arg(program("ipcaudit-agent"));
+    command.arg(shipped_agent());
     let name = format!("h{}", collector.cli.json("hosts").len());
     command
         .env("IPCAUDIT_INTERVAL", "1s")

@@ -68,10 +68,12 @@ fn main() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(cargo) = std::env::var_os("CARGO") {
-        anyhow::ensure!(
-            Command::new(cargo).args(["build", "--release", "--workspace"]).status()?.success(),
-            "the build failed"
-        );
+        for flags in ["--release --workspace", "--profile agent -p ipcaudit-agent"] {
+            anyhow::ensure!(
+                Command::new(&cargo).arg("build").args(flags.split(' ')).status()?.success(),
+                "the build failed"
+            );
+        }
     }
     let mut is_complete = true;
     for part in if args.parts.is_empty() { Part::value_variants() } else { &args.parts } {
