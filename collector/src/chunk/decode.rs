@@ -8,7 +8,7 @@ use prost::Message;
 
 use super::cells::{self, Basis, Column};
 use super::streams::{Stream, Streams, unzigzag};
-use super::{Context, Damaged, Pattern, Row};
+use super::{Cell, Context, Damaged, Pattern, Row};
 
 /// Cells that one chunk may add: a record of 64 for each that a scan may hold, and as much again for changes.
 const CELLS: usize = 128 * RECORDS;
@@ -19,6 +19,8 @@ pub struct Decoder {
     pub(super) streams: Streams,
     pub(super) snapshot_bytes: usize,
     live_cells: usize,
+    /// The cells that each pattern changes, looked up once.
+    changed: Vec<Vec<Cell>>,
 }
 
 impl Decoder {
@@ -27,7 +29,14 @@ impl Decoder {
     }
 
     pub(super) fn of(streams: Streams) -> Self {
-        Self { context: Context::default(), streams, snapshot_bytes: 0, live_cells: 0 }
+        Self { context: Context::default(), streams, snapshot_bytes: 0, live_cells: 0, changed: Vec::new() }
+    }
+
+    /// How many records the frames that have not been read add.
+    pub fn records(&self) -> u64 {
+        let mut bytes = self.streams.remaining(Stream::Counts);
+        let counts = std::iter::from_fn(move || prost::encoding::decode_varint(&mut bytes).ok());
+        counts.skip(2).step_by(3).fold(0, u64::saturating_add)
     }
 
     /// The times of the frames that have not been read.
@@ -124,11 +133,9 @@ impl Decoder {
         }
         let mut values = self.context.baseline(slot, shape);
         let mut clock = self.context.scan_second();
-        for index in 0..self.context.patterns[pattern].changed.len() {
-            let cell = self.context.patterns[pattern].changed[index];
-            let column = usize::from(self.context.shapes[shape][cell]);
-            let stored = self.streams.take(Stream::Column(column))?;
-            values[cell] = match self.context.columns[column].basis {
+        for &cell in &self.changed[pattern] {
+            let (stored, value) = (self.streams.take(Stream::Column(cell.column))?, &mut values[cell.index]);
+            *value = match cell.basis {
                 Basis::Bytes if stored == 0 => {
                     self.context.strings.push(self.streams.take_string()?);
                     self.context.strings.len() as u64
@@ -137,10 +144,10 @@ impl Decoder {
                 Basis::Clock if stored == 0 => 0,
                 basis => {
                     let step = unzigzag(stored - u64::from(basis == Basis::Clock));
-                    self.context.reference(column, values[cell], clock).wrapping_add_signed(step)
+                    self.context.reference(cell, *value, clock).wrapping_add_signed(step)
                 }
             };
-            self.context.note(column, values[cell], &mut clock);
+            self.context.note(cell, *value, &mut clock);
         }
         self.context.store(slot, Row { shape, values });
         Ok(())
@@ -154,6 +161,7 @@ impl Decoder {
         }
         let count = self.streams.take_length()?;
         let changed = self.take_ascending(Stream::Definitions, count, self.context.shapes[shape].len())?;
+        self.changed.push(changed.iter().map(|&index| self.context.cell(shape, index)).collect());
         self.context.patterns.push(Pattern { shape, changed });
         Ok(())
     }

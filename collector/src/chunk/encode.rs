@@ -154,19 +154,19 @@ impl Encoder {
         self.put_pattern(&pattern, known_shape.is_none());
 
         let mut clock = self.context.scan_second();
-        for cell in pattern.changed {
-            let (column, value) = (usize::from(self.shape[cell]), values[cell]);
-            let stored = match self.context.columns[column].basis {
+        for index in pattern.changed {
+            let (cell, value) = (self.context.cell(shape, index), values[index]);
+            let stored = match cell.basis {
                 Basis::Bytes => self.put_string(value),
                 // "Never" is far from any scan, so it gets a code of its own.
                 Basis::Clock if value == 0 => 0,
                 basis => {
-                    let step = value.wrapping_sub(self.context.reference(column, baseline[cell], clock));
+                    let step = value.wrapping_sub(self.context.reference(cell, baseline[index], clock));
                     zigzag(step.cast_signed()).wrapping_add(u64::from(basis == Basis::Clock))
                 }
             };
-            self.streams.put(Stream::Column(column), stored);
-            self.context.note(column, value, &mut clock);
+            self.streams.put(Stream::Column(cell.column), stored);
+            self.context.note(cell, value, &mut clock);
         }
         self.context.store(slot, Row { shape, values });
         baseline.clear();

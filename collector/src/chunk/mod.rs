@@ -62,11 +62,19 @@ struct Pattern {
     changed: Vec<usize>,
 }
 
+/// A place in a shape.
+#[derive(Clone, Copy)]
+struct Cell {
+    index: usize,
+    column: usize,
+    basis: Basis,
+}
+
 /// What encoder and decoder both know after the same frames.
 #[derive(Default)]
 struct Context {
     columns: Vec<Column>,
-    /// The last value stored in each column.
+    /// The last value stored in each column of [`Basis::Column`].
     column_values: Vec<u64>,
     shapes: Vec<Vec<u16>>,
     patterns: Vec<Pattern>,
@@ -109,8 +117,8 @@ impl Context {
     }
 
     /// What a changed cell is stored against. `clock` starts at the scan's second, and follows the record's times.
-    fn reference(&self, column: usize, baseline: u64, clock: u64) -> u64 {
-        match self.columns[column].basis {
+    fn reference(&self, Cell { column, basis, .. }: Cell, baseline: u64, clock: u64) -> u64 {
+        match basis {
             Basis::Clock => clock,
             Basis::Column => self.column_values[column],
             Basis::Record => baseline,
@@ -118,24 +126,33 @@ impl Context {
         }
     }
 
-    fn note(&mut self, column: usize, value: u64, clock: &mut u64) {
-        self.column_values[column] = value;
-        if self.columns[column].basis == Basis::Clock && value != 0 {
-            *clock = value;
+    fn note(&mut self, Cell { column, basis, .. }: Cell, value: u64, clock: &mut u64) {
+        match basis {
+            Basis::Column => self.column_values[column] = value,
+            Basis::Clock if value != 0 => *clock = value,
+            _ => {}
         }
+    }
+
+    fn cell(&self, shape: usize, index: usize) -> Cell {
+        let column = usize::from(self.shapes[shape][index]);
+        Cell { index, column, basis: self.columns[column].basis }
     }
 
     fn scan_second(&self) -> u64 {
         (self.time_ms / 1000).cast_unsigned()
     }
 
-    #[inline]
+    #[inline(always)]
     fn store(&mut self, slot: usize, row: Row) {
-        if slot < self.rows.len() {
-            self.rows[slot] = Some(row);
-        } else {
-            self.templates.entry(self.shapes[row.shape].first().copied()).or_default().clone_from(&row);
-            self.rows.push(Some(row));
+        match self.rows.get_mut(slot) {
+            Some(place) => *place = Some(row),
+            None => self.store_new(row),
         }
+    }
+
+    fn store_new(&mut self, row: Row) {
+        self.templates.entry(self.shapes[row.shape].first().copied()).or_default().clone_from(&row);
+        self.rows.push(Some(row));
     }
 }

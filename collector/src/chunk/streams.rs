@@ -87,7 +87,7 @@ impl Streams {
     }
 
     /// A number no greater than `limit`.
-    #[inline]
+    #[inline(always)]
     pub fn take_up_to(&mut self, stream: Stream, limit: usize) -> Result<usize, Damaged> {
         usize::try_from(self.take(stream)?)
             .ok()

@@ -32,6 +32,11 @@ pub fn heavy<T>(work: impl FnOnce() -> T) -> T {
     tokio::task::block_in_place(work)
 }
 
+/// For work that is mostly too short to be worth the change of threads.
+pub fn heavy_if<T>(is_long: bool, work: impl FnOnce() -> T) -> T {
+    if is_long { heavy(work) } else { work() }
+}
+
 #[derive(Clone, Debug)]
 pub struct Scan {
     pub position: Position,

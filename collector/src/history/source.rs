@@ -5,9 +5,13 @@ use ipcaudit_proto::pb;
 use ipcaudit_proto::wire::{Invalid, Wire};
 use prost::Message;
 
-use super::heavy;
+use super::heavy_if;
 use crate::chunk::Decoder;
 use crate::store::{ChunkRow, FrameRow, HostId, Position, Result, StoreError, Tx};
+
+/// A chunk of so many records, and so many bytes of frames, decode in a few milliseconds.
+const QUICK_RECORDS: u64 = 2000;
+const QUICK_FRAME_BYTES: usize = 256 << 10;
 
 pub fn decode_frame(frame: &FrameRow) -> Result<Changes> {
     Ok(Changes::from_wire(pb::Changes::decode(&frame.data[..]).map_err(Invalid::from)?)?)
@@ -67,7 +71,9 @@ impl Source {
         if position < Position::FIRST || position > chunk_end.plus(unbroken) {
             return Ok(None);
         }
-        heavy(|| {
+        let is_long = chunk.as_ref().is_some_and(|chunk| chunk.decoder.records() > QUICK_RECORDS)
+            || frames.iter().map(|frame| frame.data.len()).sum::<usize>() > QUICK_FRAME_BYTES;
+        heavy_if(is_long, || {
             let mut source = Self { decoder: None, frames: frames.into_iter() };
             let mut state = Snapshot::default();
             if let Some(chunk) = chunk {

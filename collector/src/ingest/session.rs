@@ -13,7 +13,7 @@ use super::continuity::{self, Decision};
 use super::messages::Messages;
 use super::{Ledger, compactor};
 use crate::audit::Past;
-use crate::history::{self, heavy};
+use crate::history::{self, heavy_if};
 use crate::shared::Shared;
 use crate::store::HostRow;
 
@@ -144,7 +144,7 @@ impl Session<'_> {
             let frame = assembler.frame(part, &shared.ingest.large_frames).await?;
             let (sequence, behind, age_ms) = (frame.cursor.sequence, frame.behind, frame.age_ms);
             let records = ledger.state.record_count() + frame.changes.as_ref().map_or(0, |changes| changes.put.len());
-            let outcome = sized(records, || ledger.accept(frame, &rules.policy, Timestamp::now()));
+            let outcome = heavy_if(records >= LARGE_STATE, || ledger.accept(frame, &rules.policy, Timestamp::now()));
             let frames = ledger.pending_frames();
             let has_room =
                 frames.len() < BATCH_FRAMES && frames.iter().map(|frame| frame.data.len()).sum::<usize>() < BATCH_BYTES;
@@ -162,7 +162,7 @@ impl Session<'_> {
             && !self.ledger.pending_frames().is_empty()
             && (!behind || self.audited.elapsed() > AUDIT_BEHIND)
         {
-            sized(self.ledger.state.record_count(), || self.ledger.audit(&rules.policy));
+            heavy_if(self.ledger.state.record_count() >= LARGE_STATE, || self.ledger.audit(&rules.policy));
             self.audited = Instant::now();
         }
         let (arrived, append) = (Instant::now(), self.ledger.take());
@@ -180,8 +180,4 @@ impl Session<'_> {
         self.tail.tend(self.shared).await;
         Ok(())
     }
-}
-
-fn sized<T>(records: usize, work: impl FnOnce() -> T) -> T {
-    if records < LARGE_STATE { work() } else { heavy(work) }
 }
