@@ -9,6 +9,15 @@ use crate::measure::*;
 
 const PROCESSES_PER_NAMESPACE: usize = 25;
 const THREADS_PER_PROCESS: usize = 10;
+/// For 50,000 threads, and whatever else runs on the machine.
+const PIDS: u32 = 60_000;
+
+/// To be called outside the private pid namespace, which may show a limit of its own and is bound by both.
+pub fn check_pid_limit() -> anyhow::Result<()> {
+    let limit: u32 = std::fs::read_to_string("/proc/sys/kernel/pid_max")?.trim().parse()?;
+    anyhow::ensure!(limit >= PIDS, "kernel.pid_max is {limit}, and this part needs {PIDS}");
+    Ok(())
+}
 
 /// Each namespace has a queue, a set and an attached segment, so that waiters and attachers are looked for.
 fn namespace() -> Vec<Actor> {

@@ -68,7 +68,9 @@ fn main() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(cargo) = std::env::var_os("CARGO") {
-        for flags in ["--release --workspace", "--profile agent -p ipcaudit-agent"] {
+        // By name, or cargo would replace this program, which has yet to start itself in the namespaces.
+        let programs = "--release --workspace --bin ipcaudit --bin ipcaudit-collector --bin actor";
+        for flags in [programs, "--profile agent -p ipcaudit-agent"] {
             anyhow::ensure!(
                 Command::new(&cargo).arg("build").args(flags.split(' ')).status()?.success(),
                 "the build failed"
@@ -83,6 +85,11 @@ fn main() -> anyhow::Result<ExitCode> {
             .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o755))
             .tempdir()?;
         println!("\n== {name}");
+        if let (Part::Crowd, Err(error)) = (part, crowd::check_pid_limit()) {
+            println!("skipped: {error}");
+            is_complete = false;
+            continue;
+        }
         let sizes = [("hosts", args.hosts), ("minutes", args.minutes), ("backlog", args.backlog)]
             .map(|(flag, value)| format!("--{flag}={value}"));
         if let Some(mut command) = enter_namespaces() {
